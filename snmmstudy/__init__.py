@@ -1,0 +1,37 @@
+"""Semiparametric nonlinear mixed-effects models, and the simulation studies of the LASSO-SAEM paper."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from snmmstudy.data.reader import read_table
+    from snmmstudy.errors import FitWarning, InputError
+    from snmmstudy.estimation.dictionary import Dictionary
+    from snmmstudy.estimation.loading import load
+    from snmmstudy.estimation.models import Model
+    from snmmstudy.estimation.nlme import NLME
+    from snmmstudy.estimation.snmm import SNMM
+    from snmmstudy.study.results import load_results
+
+__all__ = ["NLME", "SNMM", "Dictionary", "FitWarning", "InputError", "Model", "load", "load_results", "read_table"]
+
+# Imported on first use, so that the command line answers without waiting for Numba.
+_HOMES = {
+    "Dictionary": "estimation.dictionary",
+    "FitWarning": "errors",
+    "InputError": "errors",
+    "Model": "estimation.models",
+    "NLME": "estimation.nlme",
+    "SNMM": "estimation.snmm",
+    "load": "estimation.loading",
+    "load_results": "study.results",
+    "read_table": "data.reader",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'snmmstudy' has no attribute {name!r}")
+    return getattr(import_module(f"snmmstudy.{_HOMES[name]}"), name)

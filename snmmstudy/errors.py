@@ -1,0 +1,32 @@
+"""The errors and warnings that users see, and the wording that they share."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class InputError(ValueError):
+    """A problem with the user's data or settings. The message names the cause in their terms."""
+
+
+class FitWarning(UserWarning):
+    """Something that the user should know about a fit, such as dropped rows or no convergence."""
+
+
+def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
+    """Raise an `InputError` that lists the choices, unless `value` is one of them."""
+    valid = list(choices)
+    if value not in valid:
+        raise InputError(f"unknown {what} {value!r}; choose from: {', '.join(valid)}")
+
+
+def missing_column(name: str, columns: Iterable[object]) -> InputError:
+    """The error for a column that is not there, with the nearest names first."""
+    names = [str(column) for column in columns]
+    names.sort(key=lambda other: -difflib.SequenceMatcher(None, str(name).casefold(), other.casefold()).ratio())
+    return InputError(f"there is no column {name!r}; the nearest names are {listing(names, 5)}")
+
+
+def listing(items: Sequence[object], most: int = 10) -> str:
+    """Quote the first few items, and count the rest."""
+    shown = ", ".join(f"'{item}'" for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"

@@ -1,0 +1,60 @@
+"""What differs between ML and REML: the sufficient statistics and the M step (the paper's sections 2.1 and 2.2)."""
+
+import numpy as np
+
+from snmmstudy.estimation.effects import Parameters
+from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.state import Chains, Problem
+
+Statistics = list[Array]
+
+
+class _Criterion:
+    def __init__(self, problem: Problem, start: Parameters) -> None:
+        self.structure, self.start, self.n_observations = problem.structure, start, len(problem.panel)
+        self.free = self.structure.latent & ~self.structure.anchored
+        self.n_subjects = len(self.structure.covariates)
+
+
+class MaximumLikelihood(_Criterion):
+    """The missing data are phi. Statistics are taken about the starting means, so that no digits cancel."""
+
+    def statistics(self, chains: Chains, squares: Array, current: Parameters, rng: np.random.Generator) -> Statistics:
+        """s1, s2 and s3, averaged over the chains; and the sampled fixed effects that have no random part."""
+        deviations = chains.effects - self.structure.means(self.start.fixed[None])
+        flat = deviations.reshape(-1, deviations.shape[-1])
+        n_chains = len(squares)
+        return [deviations.sum(axis=0) / n_chains, flat.T @ flat / n_chains, squares.sum() / n_chains, chains.fixed[0].copy()]
+
+    def maximise(self, statistics: Statistics, chains: Chains, current: Parameters) -> Parameters:
+        """The M step. The chains then draw about the new beta."""
+        first, second, squares, sampled = statistics
+        structure = self.structure
+        zero = np.zeros((1, len(sampled)))
+        change = structure.regress(first[None], structure.precision(current.covariance), zero, self.free)
+        means = structure.means(change)[0]
+        scatter = second - means.T @ first - first.T @ means + means.T @ means
+        fixed = np.where(self.free, self.start.fixed + change[0], sampled)
+        chains.fixed[:, self.free] = fixed[self.free]
+        return Parameters(fixed, scatter * structure.estimated / self.n_subjects, float(squares) / self.n_observations)
+
+
+class RestrictedLikelihood(_Criterion):
+    """The missing data are phi and beta, which has a flat prior."""
+
+    def statistics(self, chains: Chains, squares: Array, current: Parameters, rng: np.random.Generator) -> Statistics:
+        """Draw each chain's beta given its phi; return s1 and s2 averaged over the chains, and the mean beta."""
+        structure, n_chains = self.structure, len(squares)
+        precision, noise = structure.precision(current.covariance), rng.standard_normal((2, *chains.fixed.shape))
+        chains.fixed = drawn = structure.regress(chains.effects, precision, chains.fixed, self.free, noise[0])
+        if structure.anchored.any():
+            # Anchoring only fixes where f sits. Gamma must still pay for not knowing those means.
+            drawn = structure.regress(chains.effects, precision, chains.fixed, structure.latent, noise[1])
+        deviations = (chains.effects - structure.means(drawn)).reshape(-1, len(precision))
+        return [deviations.T @ deviations / n_chains, squares.sum() / n_chains, chains.fixed.sum(axis=0) / n_chains]
+
+    def maximise(self, statistics: Statistics, chains: Chains, current: Parameters) -> Parameters:
+        """The M step."""
+        scatter, squares, fixed = statistics
+        covariance = scatter * self.structure.estimated / self.n_subjects
+        return Parameters(fixed, covariance, float(squares) / self.n_observations)

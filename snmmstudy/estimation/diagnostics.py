@@ -1,0 +1,85 @@
+"""Plain warnings about a fit: boundaries, outliers and subjects that the model does not describe."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import ndtri
+
+from snmmstudy.errors import listing
+from snmmstudy.estimation.fitted import Fitted
+from snmmstudy.estimation.inference import AT_BOUNDARY, parameter_table
+from snmmstudy.estimation.means import CurveShape, terms
+from snmmstudy.estimation.numerics import Array
+
+
+def aligned(fit: Fitted, shape: CurveShape) -> tuple[Array, Array, Array]:
+    """Each observation on f's own axes, c and (y - a) / b, and its weight b; each (n,)."""
+    a, b, c = (term[0] for term in terms(shape.model, fit.problem.panel, fit.effects[None]))
+    with np.errstate(all="ignore"):
+        return c, (fit.problem.panel.responses - a) / b, b
+
+
+def to_population(fit: Fitted, shape: CurveShape) -> tuple[Array, Array]:
+    """The time and the response (n,) at which the population curve meets each observation's point on f."""
+    times, means = fit.problem.panel.times, fit.fixed[: fit.effects.shape[1], None, None]
+    grid = np.linspace(times.min() - 2 * np.ptp(times), times.max() + 2 * np.ptp(times), 4001)
+    a, b, axis = (term[0] for term in shape.model.terms(np.repeat(means, len(grid), axis=2), grid))
+    order = np.flatnonzero(np.isfinite(axis + a + b))
+    order = order[np.argsort(axis[order])]
+    c, heights, _ = aligned(fit, shape)
+    at, level, scale = (np.interp(c, axis[order], values[order]) for values in (grid, a, b))
+    return at, level + scale * heights
+
+
+def outliers(fit: Fitted, residuals: Array) -> Array:
+    """Which observations (n,) lie further out than Gaussian noise would put any of them."""
+    # Residuals are smaller than errors, since the effects have been fitted to them.
+    kept = np.clip(1 - np.vdot(fit.marginal.weights.sum(axis=0), fit.solution.parameters.covariance) / len(residuals), 0.1, 1)
+    scale = max(np.median(np.abs(residuals)) / 0.6745 / np.sqrt(kept), 0.05 * np.std(residuals))
+    limit = max(-ndtri(0.005 / len(residuals)), 4.0) * scale
+    sizes = np.abs(residuals)
+    # One wild value drags its subject's other residuals along; they are not outliers themselves.
+    largest = np.maximum.reduceat(sizes, fit.problem.panel.starts[:-1])[fit.problem.panel.subjects]
+    flagged = (sizes > limit) & (sizes > 0.6 * largest)
+    if isinstance(fit.shape, CurveShape) and len(residuals) > 7:
+        # A narrow atom can swallow an outlier, so compare each point with its neighbours after alignment too.
+        c, heights, weights = aligned(fit, fit.shape)
+        order = np.argsort(c)
+        windows = np.delete(sliding_window_view(np.pad(heights[order], 3, mode="reflect"), 7), 3, axis=1)
+        gaps = np.abs(heights[order] - np.median(windows, axis=1))
+        flagged[order] |= (gaps * np.abs(weights[order]) > 2 * limit) & (gaps > 3 * np.ptp(windows, axis=1))
+    return flagged
+
+
+def findings(fit: Fitted, residuals: Array) -> list[str]:
+    """Sentences about what deserves a second look."""
+    data, panel, found = fit.data, fit.problem.panel, []
+    table = parameter_table(fit, 0.95)
+    for name in table.parameter[table.note == AT_BOUNDARY]:
+        if name.startswith(("rho", "cor(")):
+            found.append(f"{name} is at the boundary: the two effects move as one, and one of them may be enough.")
+        else:
+            found.append(
+                f"{name} is at the boundary, or too near it to tell from zero: the data show no clear variation "
+                "between subjects in that effect, which could be left without a random part."
+            )
+    places = np.flatnonzero(outliers(fit, residuals))
+    places = places[np.argsort(-np.abs(residuals[places]))]
+    found += [
+        f"Possible outlier: {data.subject} '{data.ids[panel.subjects[i]]}', row {data.rows[i]}, "
+        f"{data.response} = {panel.responses[i]:g} (fitted {panel.responses[i] - residuals[i]:.4g}). It is kept in the fit."
+        for i in places[:5]
+    ]
+    if len(places) > 5:
+        found.append(f"{len(places) - 5} more possible outliers are marked among the fitted values; the noise may not be Gaussian.")
+    spreads = np.sqrt(np.maximum(fit.solution.parameters.covariance.diagonal(), 1e-300))
+    if (far := np.abs(fit.deviations / spreads).max(axis=1) > max(-ndtri(0.005 / fit.deviations.size), 3.5)).any():
+        found.append(f"Far from the others in their effects: {data.subject} {listing([data.ids[i] for i in np.flatnonzero(far)])}.")
+    same = panel.subjects[1:] == panel.subjects[:-1]
+    if same.sum() > 30 and (lag := np.sum((residuals[1:] * residuals[:-1])[same]) / np.sum(residuals[1:][same] ** 2)) > 0.4:
+        found.append(
+            f"Successive residuals are correlated ({lag:.2f}): subjects differ in ways that the model does not "
+            "describe, and intervals may be too narrow."
+        )
+    if panel.counts.max() == 1:
+        found.append("No subject has two observations, so the noise cannot be told from the variation between subjects.")
+    return found

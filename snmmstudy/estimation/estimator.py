@@ -1,0 +1,225 @@
+"""What `SNMM` and `NLME` share once they are fitted."""
+
+import warnings
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from snmmstudy import files
+from snmmstudy.errors import FitWarning, InputError, check_choice
+from snmmstudy.estimation import diagnostics, inference, likelihood, prediction, saving
+from snmmstudy.estimation.bands import BANDS
+from snmmstudy.estimation.covariates import formulas_by_effect
+from snmmstudy.estimation.fitted import Fitted
+from snmmstudy.estimation.means import CurveShape
+from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.summary import Summary, describe
+
+
+class MixedEffectsEstimator(BaseEstimator):
+    """The results of a fit, with N subjects, n observations, p effects and q fixed effects.
+
+    Attributes
+    ----------
+    fixed_effects_ : Series of length q
+    covariance_ : DataFrame of shape (p, p)
+        Gamma. An effect without a random part has zeros.
+    sigma2_ : float
+        The residual variance.
+    random_effects_, random_effects_se_ : DataFrame of shape (N, p)
+        Each subject's eta, and its conditional standard deviation.
+    converged_ : bool
+    message_ : str
+        Why the fit did not converge; empty if it did.
+    n_iter_ : int
+    trace_ : DataFrame
+        The parameters after each iteration.
+    notes_ : list of str
+        What was left out of the data, and what the algorithm has to say.
+    """
+
+    _kinds: ClassVar[dict[str, type["MixedEffectsEstimator"]]] = {}
+    model: Any
+    method: str
+    covariates: Any
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        cls._kinds[cls.__name__] = cls
+
+    def _adopt(self, fit: Fitted, warn: bool = True) -> Self:
+        solution, labels = fit.solution, fit.problem.labels
+        self.fitted_ = fit
+        self.fixed_effects_ = pd.Series(inference.fixed_estimates(fit), labels.fixed)
+        self.covariance_ = pd.DataFrame(solution.parameters.covariance, labels.effects, labels.effects, copy=True)
+        self.sigma2_ = float(solution.parameters.residual_variance)
+        self.converged_, self.message_, self.n_iter_ = solution.converged, solution.message, len(solution.trace)
+        failure = [] if solution.converged else [f"The fit has not converged: {solution.message}."]
+        self.notes_ = [*failure, *fit.data.notes, *solution.notes]
+        for note in self.notes_ if warn else ():
+            warnings.warn(note, FitWarning, stacklevel=3)
+        return self
+
+    @property
+    def _fit(self) -> Fitted:
+        if "fitted_" not in self.__dict__:
+            raise NotFittedError(f"this {type(self).__name__} is not fitted yet; call fit first")
+        return self.fitted_
+
+    def _by_subject(self, values: Array) -> pd.DataFrame:
+        index = pd.Index(self._fit.data.ids, name=self._fit.data.subject)
+        return pd.DataFrame(values, index, self._fit.problem.labels.effects, copy=True)
+
+    @property
+    def random_effects_(self) -> pd.DataFrame:
+        return self._by_subject(self._fit.deviations)
+
+    @property
+    def random_effects_se_(self) -> pd.DataFrame:
+        return self._by_subject(self._fit.deviation_errors)
+
+    @property
+    def trace_(self) -> pd.DataFrame:
+        return inference.trace_table(self._fit)
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """A row a parameter: ``parameter, estimate, std_error, ci_low, ci_high, note``."""
+        return inference.parameter_table(self._fit, level)
+
+    def curve(
+        self, times: ArrayLike | None = None, level: float = 0.95, band: str = "pointwise", at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """The population curve: that of a subject whose random effects are zero, in the data's own units.
+
+        Parameters
+        ----------
+        times : array of shape (k,), optional
+            By default, 201 points over the observed range.
+        level : float
+        band : {"pointwise", "simultaneous", "monte_carlo"}
+            The first two include the uncertainty of the fixed effects, and for `joint_saem` and `snm` that of f.
+            The last is the paper's: the Monte Carlo error of the estimate, which is not a confidence band.
+        at : mapping, optional
+            Values of the covariates, and of any other column that the model reads. By default, their averages.
+
+        Returns
+        -------
+        DataFrame with k rows: ``time, estimate, lower, upper``
+        """
+        fit, (shown, t) = self._fit, self._times(times)
+        check_choice("band", band, BANDS)
+        inference.check_level(level)
+        draws = prediction.population(fit, fit.solution.average, t, at)
+        estimate = draws.mean(axis=0)
+        if band == "monte_carlo" and len(draws) < 2:
+            raise InputError("the monte_carlo band needs a method that averages several curves")
+        if band != "monte_carlo" and fit.solution.spread.fixed is not fit.solution.average.fixed:
+            draws = prediction.population(fit, fit.solution.spread, t, at)
+        lower, upper = BANDS[band](estimate, draws, level)
+        return pd.DataFrame({"time": shown, "estimate": estimate, "lower": lower, "upper": upper})
+
+    def curve_draws(self, times: ArrayLike | None = None) -> Array:
+        """The D population curves whose mean is the estimate, as an array of shape (D, k)."""
+        return prediction.population(self._fit, self._fit.solution.average, self._times(times)[1])
+
+    def _times(self, times: ArrayLike | None) -> tuple[Any, Array]:
+        """Times as the user gave them, and as the model's t."""
+        clock, observed = self._fit.data.clock, self._fit.problem.panel.times
+        if times is None:
+            t = np.linspace(observed.min(), observed.max(), 201)
+            return clock.to_user(t), t
+        shown = pd.Series([times] if np.ndim(times) == 0 else times, name="times").reset_index(drop=True)
+        if shown.empty or shown.isna().any():
+            raise InputError("times must hold at least one value, and none may be missing")
+        return shown, clock.to_model(shown)
+
+    def predict(self, frame: pd.DataFrame, given: pd.DataFrame | None = None) -> Array:
+        """The expected response at each row of a frame, as an array of shape (rows,).
+
+        A subject of the fit gets its own curve. A new subject gets the population curve, or, if some of its
+        responses are known, its curve given those.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            The subject and time columns, and for new subjects any covariates.
+        given : DataFrame, optional
+            New subjects' observations. By default they are the responses in `frame`, if it has any.
+        """
+        return prediction.predict(self._fit, frame, given, None, False)[0]
+
+    def predict_interval(
+        self, frame: pd.DataFrame, given: pd.DataFrame | None = None, level: float = 0.95, kind: str = "observation"
+    ) -> pd.DataFrame:
+        """`predict` with limits: ``estimate, lower, upper``, indexed like the frame.
+
+        `kind` is ``"observation"`` for a new measurement, or ``"curve"`` for the subject's curve without noise.
+        """
+        check_choice("kind", kind, ("observation", "curve"))
+        inference.check_level(level)
+        values = prediction.predict(self._fit, frame, given, level, kind == "observation")
+        return pd.DataFrame(values.T, frame.index, ["estimate", "lower", "upper"])
+
+    def residuals(self) -> pd.DataFrame:
+        """A row for each observation used: ``row, subject, time, response, fitted, residual, outlier``."""
+        fit, data = self._fit, self._fit.data
+        residuals = data.panel.responses - fit.fitted_values
+        columns = {
+            "row": data.rows,
+            "subject": pd.Index(data.ids)[data.panel.subjects],
+            "time": data.clock.to_user(data.panel.times) if data.clock.kind != "number" else data.raw_times,
+            "response": data.panel.responses,
+            "fitted": fit.fitted_values,
+            "residual": residuals,
+            "outlier": diagnostics.outliers(fit, residuals),
+        }
+        return pd.DataFrame(columns)
+
+    def log_likelihood(self, n_draws: int | None = None, restricted: bool = False) -> likelihood.LogLikelihood:
+        """The marginal log-likelihood at the estimates, given the estimated curve: ``(value, error)``.
+
+        `n_draws` is the number of importance draws a subject. With `restricted`, the fixed effects are integrated
+        out, as lme4 reports for REML.
+        """
+        n_draws = n_draws or int(np.clip(20_000_000 // len(self._fit.problem.panel), 100, 5000))
+        marginal = likelihood.log_likelihood(self._fit, n_draws)
+        return likelihood.restricted(self._fit, marginal) if restricted else marginal
+
+    def warnings(self) -> list[str]:
+        """`notes_`, and sentences about boundaries, outliers and misfit."""
+        fit = self._fit
+        return [*self.notes_, *diagnostics.findings(fit, fit.problem.panel.responses - fit.fitted_values)]
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The model, the data, the log-likelihood, the parameters and the warnings, as text."""
+        return describe(self._fit, self.method, self.parameters(level), level, self.log_likelihood(), self.warnings())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit, with the data that it used, to a zip file that `load` reads."""
+        header, arrays = saving.pack(self._fit, formulas_by_effect(self.covariates, self._fit.problem.labels.effects))
+        kind = next(cls.__name__ for cls in type(self).__mro__ if cls.__module__.startswith("snmmstudy."))
+        options = {name: saving.plain_option(value) for name, value in self.get_params(deep=False).items()}
+        try:
+            files.write_archive(Path(path), {**header, "estimator": kind, "options": options}, arrays)
+        except OSError as error:
+            raise InputError(f"cannot write '{path}': {error.strerror}") from None
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], model: Any = None) -> Any:
+        """Read a saved fit. Pass `model` again if it was written as Python functions."""
+        header, arrays = files.read_archive(Path(path))
+        try:
+            fit = saving.unpack(header, arrays, model)
+            estimator = cls._kinds[header["estimator"]](**header["options"])
+        except (KeyError, TypeError, IndexError) as error:
+            raise InputError(f"'{path}' is damaged: {type(error).__name__} {error}") from None
+        if estimator.model is None:
+            estimator.model = fit.shape.model if isinstance(fit.shape, CurveShape) else fit.shape.function
+        return estimator._adopt(fit, warn=False)

@@ -1,0 +1,141 @@
+"""The mean of the response given the effects, for m chains at once: with an unknown curve, or with a known function."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from snmmstudy.estimation import expressions
+from snmmstudy.estimation.models import CIRCADIAN, SHAPE_INVARIANT, Model
+from snmmstudy.estimation.numerics import Array, compiled, inlined
+from snmmstudy.estimation.panel import Panel
+from snmmstudy.estimation.table import Grid, Table, curve_at, evaluate_curves
+
+
+class Mean(ABC):
+    """g(phi) on one panel."""
+
+    panel: Panel
+
+    @abstractmethod
+    def values(self, effects: Array) -> Array:
+        """The mean of each observation, (m, n), for effects of shape (m, N, p)."""
+
+    def squares(self, effects: Array) -> Array:
+        """Each subject's residual sum of squares, (m, N). It is not finite where the mean is undefined."""
+        with np.errstate(all="ignore"):
+            residuals = self.panel.responses - self.values(effects)
+            return self.panel.total(residuals * residuals)
+
+
+def terms(model: Model, panel: Panel, effects: Array) -> tuple[Array, Array, Array]:
+    """The model's a, b and c at each observation, each (m, n)."""
+    if model.kernel is None:
+        return model.terms(panel.expand(effects), panel.times)
+    return _named_terms(np.asarray(model.kernel, float), np.ascontiguousarray(effects), panel.starts, panel.times)
+
+
+class CurveMean(Mean):
+    """a + b f(c), with one curve a chain or one for all."""
+
+    def __init__(self, model: Model, panel: Panel, table: Table, coefficients: Array) -> None:
+        self.model, self.panel, self.grid, self.curves = model, panel, table.grid, table.curves(coefficients)
+        self._kernel = None if model.kernel is None else np.asarray(model.kernel, float)
+
+    def values(self, effects: Array) -> Array:
+        a, b, c = terms(self.model, self.panel, effects)
+        return a + b * np.where(np.isnan(c), np.nan, evaluate_curves(self.grid, self.curves, c))
+
+    def squares(self, effects: Array) -> Array:
+        if self._kernel is None:
+            return super().squares(effects)
+        panel = self.panel
+        return _named_squares(self._kernel, effects, panel.starts, panel.times, panel.responses, self.grid, self.curves)
+
+
+@dataclass(frozen=True)
+class CurveShape:
+    """A model and its tabulated dictionary: all that a mean needs but the data and the coefficients."""
+
+    model: Model
+    table: Table
+
+    def mean(self, panel: Panel, coefficients: Array) -> Mean:
+        """The mean on a panel, for coefficients of shape (m, M) or (1, M)."""
+        return CurveMean(self.model, panel, self.table, coefficients)
+
+
+@dataclass(frozen=True)
+class KnownShape:
+    """A known mean function ``function(t, *effects, **columns)``, or an expression in those names."""
+
+    function: str | Callable[..., Any]
+    effects: Sequence[str]
+    logged: Sequence[bool]  # effects that are normal on the log scale
+
+    def mean(self, panel: Panel, coefficients: Array | None = None) -> Mean:
+        """The mean on a panel. It has no coefficients."""
+        return KnownMean(self, panel)
+
+
+class KnownMean(Mean):
+    """A known function of time, the effects and other columns."""
+
+    def __init__(self, shape: KnownShape, panel: Panel) -> None:
+        self.shape, self.panel, self._logged = shape, panel, np.asarray(shape.logged)
+
+    def values(self, effects: Array) -> Array:
+        function, panel = self.shape.function, self.panel
+        with np.errstate(all="ignore"):
+            phi = panel.expand(np.exp(effects, out=effects.copy(), where=self._logged))
+            names = dict(zip(self.shape.effects, phi, strict=True), **panel.columns)
+            if callable(function):
+                values = function(panel.times, **names)
+            else:
+                values = expressions.evaluate(function, {"t": panel.times, **names})
+        return values if np.shape(values) == phi.shape[1:] else np.broadcast_to(values, phi.shape[1:])
+
+
+Shape = CurveShape | KnownShape
+
+
+@inlined
+def _affine(kernel: Array, phi1: float, phi2: float, phi3: float) -> tuple[float, float, float, float]:
+    """In every named model a and b are constant in time, and c is linear: (a, b, slope of c, c at zero)."""
+    if kernel[0] == SHAPE_INVARIANT:
+        return phi1, np.exp(phi2), 1.0, -phi3
+    if kernel[0] == CIRCADIAN:
+        return phi1, kernel[1] * np.exp(phi2), 1 / kernel[2], -1 / (1 + np.exp(-phi3))
+    rate = np.exp(phi3)
+    return phi1, 1.0, rate, -phi2 * rate
+
+
+@compiled
+def _named_terms(kernel: Array, effects: Array, starts: Array, times: Array) -> tuple[Array, Array, Array]:
+    shape = (len(effects), len(times))
+    a, b, c = np.empty(shape), np.empty(shape), np.empty(shape)
+    for chain in range(len(effects)):
+        for i in range(effects.shape[1]):
+            level, scale, rate, shift = _affine(kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2])
+            for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                a[chain, row], b[chain, row], c[chain, row] = level, scale, rate * times[row] + shift
+    return a, b, c
+
+
+@compiled
+def _named_squares(
+    kernel: Array, effects: Array, starts: Array, times: Array, responses: Array, grid: Grid, curves: Array
+) -> Array:
+    squares = np.empty(effects.shape[:2])
+    for chain in range(len(effects)):
+        own = np.uint64(chain % len(curves))
+        for i in range(effects.shape[1]):
+            level, scale, rate, shift = _affine(kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2])
+            total = 0.0
+            for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                residual = responses[row] - level - scale * curve_at(grid, curves, own, rate * times[row] + shift)
+                total += residual * residual
+            squares[chain, i] = total
+    return squares

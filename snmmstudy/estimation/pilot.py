@@ -1,0 +1,91 @@
+"""Starting values from the data: a quick fit that aligns the subjects on a smoothing spline."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from snmmstudy.estimation.effects import Parameters
+from snmmstudy.estimation.linear_mixed import LinearMixedModel
+from snmmstudy.estimation.local import Marginal, conditional_modes, linearise, search_modes
+from snmmstudy.estimation.means import terms
+from snmmstudy.estimation.models import Model
+from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.spline import Smoother, SplineStep
+from snmmstudy.estimation.state import Chains, Problem, recentre
+
+_SEARCHES, _LEAST_PASSES, _MOST_PASSES = (2,), 4, 30
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A rough solution."""
+
+    parameters: Parameters
+    effects: Array  # (1, N, p)
+    height: float  # the standard deviation of f over the data
+
+
+def arguments(problem: Problem, model: Model, effects: Array) -> Array:
+    """The points c at which effects (1, N, p) make the data see f, (n,)."""
+    return terms(model, problem.panel, effects)[2][0]
+
+
+def reference_points(model: Model, points: Array) -> Array:
+    """Where f is made to average zero: over its period if it has one, and else over the data."""
+    if model.period is not None:
+        return points.min() + model.period * (np.arange(256) + 0.5) / 256
+    return np.quantile(points, np.linspace(0, 1, 256))
+
+
+def smoother_for(problem: Problem, model: Model, points: Array, margin: float) -> Smoother:
+    """A spline over f's period, or over the points and a margin, which is a share of their range."""
+    centre_on = None if problem.level is None else reference_points(model, points)
+    low, high = float(points.min()), float(points.max())
+    if model.period is not None:
+        return Smoother(low, low + model.period, True, centre_on)
+    return Smoother(low - margin * (high - low), high + margin * (high - low), False, centre_on)
+
+
+def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Generator) -> Pilot:
+    """Alternate a GML spline, the subjects' modes and an EM step on the linearised model.
+
+    The variances start wide and EM lowers them gradually, so subjects can travel far before the curve sharpens.
+    """
+    structure, panel = problem.structure, problem.panel
+    chains = Chains(structure.means(fixed[None]), fixed[None].copy())
+    step = SplineStep(problem, model, smoother_for(problem, model, arguments(problem, model, chains.effects), 0.25), 1, "gml")
+    total = float(np.var(panel.responses))
+    parameters = Parameters(fixed, np.diag(problem.spreads**2 * structure.random), total)
+    for count in range(_MOST_PASSES):
+        recentre(chains, structure.anchored[: len(structure.random)] & structure.random)
+        mean, centres = step.update(chains, parameters, rng), structure.means(chains.fixed)
+        if count == 0:
+            variance = max(mean.squares(chains.effects).sum() / len(panel) / 2, 1e-10 * total)
+            parameters = Parameters(fixed, parameters.covariance, variance)
+        if count in _SEARCHES:
+            wide = Parameters(fixed, parameters.covariance + np.diag(problem.spreads**2 * structure.random), variance)
+            chains.effects = search_modes(problem, mean, chains.effects, centres, wide, rng)
+        chains.effects = conditional_modes(problem, mean, chains.effects, centres, parameters, 2, 0.02)
+        deviations = (chains.effects - centres)[0]
+        local = linearise(mean, chains.effects, 0.02 * problem.spreads)
+        change = LinearMixedModel(problem, local, deviations).profile(parameters.covariance / variance).fixed_step
+        # Only the fixed effects without a random part need the linear model; the others follow their subjects.
+        change *= ~structure.latent * 0.5
+        chains.effects += structure.means(change[None])
+        free = structure.latent & ~structure.anchored
+        precision = structure.precision(parameters.covariance)
+        chains.fixed = structure.regress(chains.effects, precision, chains.fixed + change, free)
+        deviations = (chains.effects - structure.means(chains.fixed))[0]
+
+        uncertainty = Marginal(problem, local.curvature[0], parameters).conditional_covariance
+        covariance = (deviations.T @ deviations / len(deviations) + uncertainty.mean(axis=0)) * structure.estimated
+        squares = local.squares.sum() + np.vdot(local.curvature[0], uncertainty)
+        previous, variance = variance, max(squares / max(len(panel) - step.degrees_of_freedom, len(panel) / 2), 1e-10 * total)
+        parameters = Parameters(chains.fixed[0], covariance, variance)
+        if count >= _LEAST_PASSES and abs(variance / previous - 1) < 0.02:
+            break
+    values = step.shape.table.evaluate(step.coefficients, arguments(problem, model, chains.effects))
+    amplitude = np.sqrt(np.mean(terms(model, panel, chains.effects)[1] ** 2))
+    # A pilot that found no shape must not forbid one.
+    height = np.std(values) if problem.level is not None else np.sqrt(np.mean(values**2))
+    return Pilot(parameters, chains.effects, float(max(height, 0.3 * np.sqrt(variance) / amplitude)))

@@ -1,0 +1,116 @@
+"""The regression that every curve step solves: y - a on the columns b * atom(c), held sparsely."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from snmmstudy.estimation.numerics import Array, compiled
+from snmmstudy.estimation.table import Grid, Pattern, locate
+
+
+class Regression(NamedTuple):
+    """A design X of R rows and M columns, and its products with the response z."""
+
+    pattern: Pattern
+    cells: Array  # (R,), the cell of each row
+    rows: Array  # (R, widest cell), the values of that cell's atoms
+    squares: Array  # (M,), the diagonal of X'X
+    products: Array  # (M,), X'z
+
+
+def from_matrix(design: Array, response: Array) -> Regression:
+    """The regression of a response (n,) on a dense design (n, M)."""
+    atoms = np.arange(design.shape[1], dtype=np.uint32)
+    pattern = Pattern(np.array([0, len(atoms)]), atoms, atoms.astype(np.int32).reshape(-1, 1))
+    rows = np.ascontiguousarray(design, dtype=float)
+    return Regression(pattern, np.zeros(len(rows), np.uint32), rows, (rows**2).sum(axis=0), response @ rows)
+
+
+@compiled
+def build(grid: Grid, pattern: Pattern, pieces: Array, response: Array, weights: Array, x: Array) -> Regression:
+    """The regression of `response` on ``weights * atom(x)``; the three have shape (n,)."""
+    if len(x) > 4 * len(grid.inverse_widths):
+        cells, monomials, response = _compress(grid, response, weights, x)
+    else:
+        cells, monomials = np.empty(len(x), np.uint32), np.empty((len(x), 4))
+        for i in range(len(x)):
+            cells[i], u = locate(grid, x[i])
+            value = weights[i]
+            for power in range(4):
+                monomials[i, power] = value
+                value *= u
+    width = 0
+    for cell in range(len(pattern.starts) - 1):
+        width = max(width, pattern.starts[cell + 1] - pattern.starts[cell])
+    rows = np.empty((len(cells), width))
+    squares, products = np.zeros(len(pattern.slots)), np.zeros(len(pattern.slots))
+    for i in range(len(cells)):
+        first, target = np.uint64(pattern.starts[cells[i]]), response[i]
+        m0, m1, m2, m3 = monomials[i, 0], monomials[i, 1], monomials[i, 2], monomials[i, 3]
+        for slot in range(np.uint64(pattern.starts[cells[i] + 1]) - first):
+            entry = first + slot
+            value = m0 * pieces[entry, 0] + m1 * pieces[entry, 1] + m2 * pieces[entry, 2] + m3 * pieces[entry, 3]
+            rows[i, slot] = value
+            atom = pattern.atoms[entry]
+            squares[atom] += value * value
+            products[atom] += value * target
+    return Regression(pattern, cells, rows, squares, products)
+
+
+@compiled
+def _compress(grid: Grid, response: Array, weights: Array, x: Array) -> tuple[Array, Array, Array]:
+    """Replace each cell's observations by at most four rows with the same X'X and X'z, so R does not grow with n."""
+    n_cells = len(grid.inverse_widths)
+    moments, products = np.zeros((n_cells, 7)), np.zeros((n_cells, 4))
+    for i in range(len(x)):
+        cell, u = locate(grid, x[i])
+        square, product = weights[i] * weights[i], weights[i] * response[i]
+        for power in range(7):
+            moments[cell, power] += square
+            square *= u
+        for power in range(4):
+            products[cell, power] += product
+            product *= u
+    cells, monomials, targets = np.empty(4 * n_cells, np.uint32), np.zeros((4 * n_cells, 4)), np.empty(4 * n_cells)
+    count = 0
+    for cell in range(n_cells):
+        first = count
+        for j in range(4):  # Cholesky, skipping null directions
+            targets[count] = products[cell, j]
+            for k in range(4):
+                monomials[count, k] = moments[cell, j + k] if k >= j else 0.0
+            for row in range(first, count):
+                targets[count] -= monomials[row, j] * targets[row]
+                for k in range(j, 4):
+                    monomials[count, k] -= monomials[row, j] * monomials[row, k]
+            if monomials[count, j] > 1e-12 * moments[cell, 0]:
+                root = np.sqrt(monomials[count, j])
+                for k in range(j, 4):
+                    monomials[count, k] /= root
+                targets[count] /= root
+                cells[count] = cell
+                count += 1
+    return cells[:count], monomials[:count], targets[:count]
+
+
+@compiled
+def gram_row(regression: Regression, atom: int, out: Array) -> None:
+    """Write row `atom` of X'X to `out`, of shape (M,)."""
+    starts, atoms, slots = regression.pattern
+    cells, rows = regression.cells, regression.rows
+    out[:] = 0
+    for i in range(len(cells)):
+        cell = cells[i]
+        if slots[atom, cell] >= 0:
+            value, first = rows[i, slots[atom, cell]], np.uint64(starts[cell])
+            for slot in range(np.uint64(starts[cell + 1]) - first):
+                out[atoms[first + slot]] += value * rows[i, slot]
+
+
+@compiled
+def gram(regression: Regression) -> Array:
+    """X'X, of shape (M, M)."""
+    matrix = np.empty((len(regression.squares), len(regression.squares)))
+    for atom in range(len(matrix)):
+        gram_row(regression, atom, matrix[atom])
+    return matrix

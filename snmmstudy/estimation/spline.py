@@ -1,0 +1,152 @@
+"""The smoothing-spline curve step: a cubic spline with the penalty on f''^2, and smoothness by GCV or GML."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from snmmstudy.estimation import regression
+from snmmstudy.estimation.dictionary import Dictionary
+from snmmstudy.estimation.effects import Parameters
+from snmmstudy.estimation.families import Bumps
+from snmmstudy.estimation.means import CurveShape, Mean, terms
+from snmmstudy.estimation.models import Model
+from snmmstudy.estimation.numerics import Array, compiled
+from snmmstudy.estimation.state import Chains, CurveStep, Problem, recentre
+from snmmstudy.estimation.table import Table, tabulate
+
+KNOTS = 40
+_INTERPOLATING = 0.75  # the share of the available degrees of freedom beyond which GCV is not believed
+
+
+class SplineFit(NamedTuple):
+    """One penalised fit."""
+
+    coefficients: Array  # (M,)
+    root: Array  # (M, K); sigma^2 root root' is the Bayesian covariance of the coefficients
+    df: float
+    penalty: float  # lambda in |z - X w|^2 + lambda * integral of f''^2
+    interpolated: bool  # GCV would have interpolated, so GML chose
+
+
+def roughness(table: Table) -> Array:
+    """The integrals of the products of the atoms' second derivatives, (M, M)."""
+    pieces = np.zeros((len(table.edges) - 1, len(table.names), 4))
+    pieces[table.cells, table.pattern.atoms] = table.pieces
+    nodes = 0.5 + np.array([-1, 1]) / np.sqrt(12)  # Gauss's two points are exact here
+    second = (2 * pieces[..., 2] + 6 * pieces[..., 3] * nodes[:, None, None]) * np.diff(table.edges)[:, None] ** -1.5
+    second = second.reshape(-1, len(table.names))
+    return second.T @ second / 2
+
+
+class Smoother:
+    """A spline on equally spaced knots over [low, high], which is one period if `periodic`.
+
+    `centre_on` holds the points over which f must average zero; None leaves its level free.
+    """
+
+    def __init__(self, low: float, high: float, periodic: bool, centre_on: Array | None, knots: int = KNOTS) -> None:
+        self.table = tabulate(Dictionary([Bumps(knots, (low, high), wrap=periodic)]), low, high, periodic)
+        self.basis = np.eye(len(self.table.names))
+        if centre_on is not None:
+            self.basis = null_space(self.table.evaluate(self.basis, centre_on).mean(axis=1)[None])
+        self.roughness = self.basis.T @ roughness(self.table) @ self.basis
+        self._n_unpenalised = (1 if periodic else 2) - (centre_on is not None)
+
+    def fit(self, response: Array, weights: Array, x: Array, criterion: str) -> SplineFit:
+        """Smooth `response` on ``weights * f(x)``, all of shape (n,), choosing by ``"gcv"`` or ``"gml"``."""
+        design = regression.build(self.table.grid, self.table.pattern, self.table.pieces, response, weights, x)
+        gram = self.basis.T @ regression.gram(design) @ self.basis
+        # Diagonalise both matrices at once (Demmler and Reinsch), after which any lambda costs O(K).
+        unit = np.trace(gram) / np.trace(self.roughness)
+        whiten = np.linalg.inv(np.linalg.cholesky(gram + unit * self.roughness))
+        shares, rotation = np.linalg.eigh(whiten @ gram @ whiten.T)
+        shares = np.clip(shares, 0, 1)
+        shares[len(shares) - self._n_unpenalised :] = 1
+        directions = self.basis @ (whiten.T @ rotation)
+        scores = design.products @ directions
+
+        def choose(by_gcv: bool) -> tuple[float, float]:
+            penalty = _best_penalty(shares, scores, response @ response, len(x), by_gcv)
+            return penalty, float(np.sum(shares / (shares + penalty * (1 - shares))))
+
+        penalty, df = choose(criterion == "gcv")
+        most = _INTERPOLATING * min(len(shares), len(x))
+        interpolated = False
+        if criterion == "gcv" and df > most and (careful := choose(False))[1] <= most:
+            (penalty, df), interpolated = careful, True
+        shrink = 1 / (shares + penalty * (1 - shares))
+        return SplineFit(directions @ (shrink * scores), directions * np.sqrt(shrink), df, penalty * unit, interpolated)
+
+
+@compiled
+def _score(shares: Array, scores: Array, total: float, n: int, by_gcv: bool, penalty: float) -> float:
+    """The logarithm of the GCV or GML criterion."""
+    residual, penalised, df, log_determinant, n_free = total, total, 0.0, 0.0, 0
+    for k in range(len(shares)):
+        shrink = 1 / (shares[k] + penalty * (1 - shares[k]))
+        residual -= scores[k] ** 2 * shrink * (2 - shares[k] * shrink)
+        penalised -= scores[k] ** 2 * shrink
+        df += shares[k] * shrink
+        if shares[k] == 1:
+            n_free += 1
+        elif not by_gcv:
+            log_determinant += np.log(penalty * (1 - shares[k]) * shrink)
+    if by_gcv:
+        return np.log(max(residual, 1e-13 * total) / max(n - df, 1e-9) ** 2)
+    return np.log(max(penalised, 1e-13 * total)) - log_determinant / (n - n_free)
+
+
+@compiled
+def _best_penalty(shares: Array, scores: Array, total: float, n: int, by_gcv: bool) -> float:
+    """The global minimum on a logarithmic grid, refined by ternary search."""
+    best, lowest = 0.0, np.inf
+    for exponent in np.arange(-10.0, 18.0, 0.5):
+        value = _score(shares, scores, total, n, by_gcv, np.exp(exponent))
+        if value < lowest:
+            best, lowest = exponent, value
+    low, high = best - 0.5, best + 0.5
+    for _ in range(16):
+        left, right = 0.55 * low + 0.45 * high, 0.45 * low + 0.55 * high
+        on_left = _score(shares, scores, total, n, by_gcv, np.exp(left))
+        if on_left < _score(shares, scores, total, n, by_gcv, np.exp(right)):
+            high = right
+        else:
+            low = left
+    return np.exp((low + high) / 2)
+
+
+class SplineStep(CurveStep):
+    """One smoothing spline a chain."""
+
+    shape: CurveShape
+
+    def __init__(self, problem: Problem, model: Model, smoother: Smoother, n_chains: int, criterion: str) -> None:
+        self.problem, self.smoother, self.criterion = problem, smoother, criterion
+        self.shape = CurveShape(model, smoother.table)
+        self.coefficients = np.zeros((n_chains, len(smoother.table.names)))
+        self.fits: list[SplineFit] = []
+        self._interpolated: deque[bool] = deque(maxlen=8 * n_chains)
+
+    def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:
+        panel = self.problem.panel
+        recentre(chains, np.arange(len(self.problem.spreads)) == self.problem.scale)
+        a, b, c = terms(self.shape.model, panel, chains.effects)
+        self.fits = [self.smoother.fit(*data, self.criterion) for data in zip(panel.responses - a, b, c, strict=True)]
+        self.coefficients = np.array([fit.coefficients for fit in self.fits])
+        self._interpolated.extend(fit.interpolated for fit in self.fits)
+        return self.shape.mean(panel, self.coefficients)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return self.fits[0].df
+
+    def draw_coefficients(self, count: int, residual_variance: float, rng: np.random.Generator) -> Array:
+        fit = self.fits[0]
+        return fit.coefficients + np.sqrt(residual_variance) * rng.standard_normal((count, fit.root.shape[1])) @ fit.root.T
+
+    def notes(self) -> list[str]:
+        if np.mean(self._interpolated) < 0.25:
+            return []
+        return ["GCV interpolated the data, as it may when residuals are correlated, so GML chose the smoothness."]

@@ -1,0 +1,146 @@
+"""A dictionary as a sparse table of cubic pieces, so that a curve costs one look-up whatever its atoms.
+
+The pieces are exact for Haar wavelets, bumps and splines up to degree three. For the other stock families the
+error is about one part in a million.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from snmmstudy.errors import InputError
+from snmmstudy.estimation.dictionary import Dictionary
+from snmmstudy.estimation.numerics import Array, compiled, inlined
+
+# Chebyshev nodes lie inside a cell, so a jump at its edge does not disturb the piece.
+_NODES = (1 - np.cos((2 * np.arange(4) + 1) * np.pi / 8)) / 2
+_TO_MONOMIALS = np.linalg.inv(np.vander(_NODES, increasing=True))
+
+
+class Grid(NamedTuple):
+    """C cells on f's axis. A point outside them wraps around if `periodic`, and else moves to the nearest end."""
+
+    origin: float
+    length: float
+    periodic: bool
+    edges: Array  # (C + 1,), from the origin; the last is infinite
+    inverse_widths: Array  # (C,)
+    buckets: Array  # the first cell of each of many equal slices
+
+
+class Pattern(NamedTuple):
+    """Which atoms are not zero in which cell: E entries, ordered by cell."""
+
+    starts: Array  # (C + 1,), the first entry of each cell
+    atoms: Array  # (E,)
+    slots: Array  # (M, C), an atom's place among a cell's entries, or -1
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A tabulated dictionary. Build it with `tabulate` or `from_entries`."""
+
+    names: list[str]
+    edges: Array  # (C + 1,)
+    cells: Array  # (E,)
+    pieces: Array  # (E, 4), monomial coefficients in the position within the cell
+    grid: Grid
+    pattern: Pattern
+    by_atom: Array  # (E,), the entries ordered by atom
+    atom_starts: Array  # (M + 1,)
+
+    def curves(self, coefficients: Array) -> Array:
+        """The pieces (m, C, 4) of the curves whose coefficients have shape (m, M)."""
+        return _combine(coefficients, self.atom_starts, self.by_atom, self.cells, self.pieces, len(self.edges) - 1)
+
+    def evaluate(self, coefficients: Array, x: Array) -> Array:
+        """Curves with coefficients (m, M) at points of shape (n,) or (m, n); the result has shape (m, n)."""
+        points = np.array(np.broadcast_to(x, (len(coefficients), x.shape[-1])), dtype=float, order="C")
+        return evaluate_curves(self.grid, self.curves(coefficients), points)
+
+
+@lru_cache(maxsize=4)
+def tabulate(dictionary: Dictionary, low: float, high: float, periodic: bool) -> Table:
+    """Tabulate a dictionary on [low, high]."""
+    points = np.concatenate([family.breakpoints(low, high) for family in dictionary.families])
+    gap = 1e-9 * (high - low) + 1e-14 * max(abs(low), abs(high))
+    inner = np.unique(points[(points > low + gap) & (points < high - gap)])
+    edges = np.concatenate([[low], inner[np.diff(inner, prepend=low) > gap], [high]])
+    nodes = edges[:-1, None] + np.diff(edges)[:, None] * _NODES
+    values = dictionary(nodes.ravel()).reshape(len(nodes), 4, -1)
+    if not np.isfinite(values).all():
+        name = dictionary.names[np.argmin(np.isfinite(values).all(axis=(0, 1)))]
+        raise InputError(f"the atom {name} is not finite everywhere between {low:g} and {high:g}")
+    cells, atoms = np.nonzero(values.any(axis=1))
+    return from_entries(dictionary.names, edges, periodic, cells, atoms, values[cells, :, atoms] @ _TO_MONOMIALS.T)
+
+
+def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, atoms: Array, pieces: Array) -> Table:
+    """Index the entries (cell, atom, piece), which are ordered by cell."""
+    n_cells, length = len(edges) - 1, float(edges[-1] - edges[0])
+    relative = np.append(edges[:-1] - edges[0], np.inf)
+    slices = np.arange(8 * n_cells + 1) * (length / (8 * n_cells))
+    buckets = (np.searchsorted(relative, slices, side="right") - 1).astype(np.uint32)
+    starts = np.searchsorted(cells, np.arange(n_cells + 1))
+    slots = np.full((len(names), n_cells), -1, np.int32)
+    slots[atoms, cells] = np.arange(len(cells)) - starts[cells]
+    by_atom = np.argsort(atoms, kind="stable")
+    return Table(
+        names=names,
+        edges=edges,
+        cells=cells.astype(np.uint32),
+        pieces=np.ascontiguousarray(pieces),
+        grid=Grid(float(edges[0]), length, periodic, relative, 1 / np.diff(edges), buckets),
+        pattern=Pattern(starts, atoms.astype(np.uint32), slots),
+        by_atom=by_atom.astype(np.uint32),
+        atom_starts=np.searchsorted(atoms[by_atom], np.arange(len(names) + 1)),
+    )
+
+
+@inlined
+def locate(grid: Grid, x: float) -> tuple[np.uint64, float]:
+    """The cell of x, and x's position in it from 0 to 1."""
+    x -= grid.origin
+    inverse_length = 1 / grid.length
+    if grid.periodic:
+        x -= np.floor(x * inverse_length) * grid.length
+    x = x if x > 0 else 0.0  # NaN too
+    x = x if x < grid.length else grid.length
+    cell = np.uint64(grid.buckets[np.uint32(x * (inverse_length * (len(grid.buckets) - 1)))])
+    while x >= grid.edges[cell + np.uint64(1)]:
+        cell += np.uint64(1)
+    return cell, (x - grid.edges[cell]) * grid.inverse_widths[cell]
+
+
+@inlined
+def curve_at(grid: Grid, curves: Array, chain: int, x: float) -> float:
+    """One chain's curve at x."""
+    k, u = locate(grid, x)
+    return curves[chain, k, 0] + u * (curves[chain, k, 1] + u * (curves[chain, k, 2] + u * curves[chain, k, 3]))
+
+
+@compiled
+def evaluate_curves(grid: Grid, curves: Array, x: Array) -> Array:
+    """Each chain's curve at that chain's points, of shape (m, n). A single curve serves all chains."""
+    values = np.empty(x.shape)
+    for chain in range(len(x)):
+        own = chain % len(curves)
+        for i in range(x.shape[1]):
+            values[chain, i] = curve_at(grid, curves, own, x[chain, i])
+    return values
+
+
+@compiled
+def _combine(coefficients: Array, starts: Array, entries: Array, cells: Array, pieces: Array, n_cells: int) -> Array:
+    curves = np.zeros((len(coefficients), n_cells, 4))
+    for chain in range(len(coefficients)):
+        for atom in range(coefficients.shape[1]):
+            weight = coefficients[chain, atom]
+            if weight != 0:
+                for entry in entries[starts[atom] : starts[atom + 1]]:
+                    cell = cells[entry]
+                    for power in range(4):
+                        curves[chain, cell, power] += weight * pieces[entry, power]
+    return curves
