@@ -31,7 +31,7 @@ class MaximumLikelihood(_Criterion):
         first, second, squares, sampled = statistics
         structure = self.structure
         zero = np.zeros((1, len(sampled)))
-        change = structure.regress(first[None], structure.precision(current.covariance), zero, self.free)
+        change = structure.regress(first[None], current.precision, zero, self.free)
         means = structure.means(change)[0]
         scatter = second - means.T @ first - first.T @ means + means.T @ means
         fixed = np.where(self.free, self.start.fixed + change[0], sampled)
@@ -45,7 +45,7 @@ class RestrictedLikelihood(_Criterion):
     def statistics(self, chains: Chains, squares: Array, current: Parameters, rng: np.random.Generator) -> Statistics:
         """Draw each chain's beta given its phi; return s1 and s2 averaged over the chains, and the mean beta."""
         structure, n_chains = self.structure, len(squares)
-        precision, noise = structure.precision(current.covariance), rng.standard_normal((2, *chains.fixed.shape))
+        precision, noise = current.precision, rng.standard_normal((2, *chains.fixed.shape))
         chains.fixed = drawn = structure.regress(chains.effects, precision, chains.fixed, self.free, noise[0])
         if structure.anchored.any():
             # Anchoring only fixes where f sits. Gamma must still pay for not knowing those means.

@@ -93,14 +93,13 @@ def _family(entry: Family | Mapping[str, Any]) -> Family:
     return family
 
 
-def default_dictionary(low: float, high: float, n_observations: int, periodic: bool, smooth: bool) -> Dictionary:
-    """Global waves and local bumps at dyadic widths, from the range and the size of the data alone.
+def default_dictionary(low: float, high: float, n_bumps: float, periodic: bool, smooth: bool) -> Dictionary:
+    """Global waves, and local bumps at dyadic widths, with at most `n_bumps` to the range at the narrowest.
 
-    The narrowest bump spans about six observations. Outside [low, high] the waves keep their end values, the
-    bumps die out and the trend goes on. With `periodic`, [low, high] is one period.
+    Outside [low, high] the waves keep their end values, the bumps die out and the trend goes on. With `periodic`,
+    [low, high] is one period.
     """
-    domain = (low, high)
-    finest = int(np.clip(np.log2(max(n_observations, 1) / 1.5), 3, 8))
+    domain, finest = (low, high), int(np.clip(np.log2(n_bumps) + 1e-6, 3 if periodic else 2, 8))
     families: list[Family] = [Constant()]
     if periodic:
         families.append(Fourier(range(1, min(2**finest // 4, 6) + 1), high - low, low))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from snmmstudy.estimation.numerics import Array, compiled
+from snmmstudy.estimation.numerics import Array, cholesky, compiled, inverse_from_root
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,20 @@ class Parameters:
     fixed: Array  # (q,), beta
     covariance: Array  # (p, p), Gamma; zero for an effect without a random part
     residual_variance: float
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        return _factorise(self.covariance)
+
+    @property
+    def root(self) -> Array:
+        """The Cholesky factor of Gamma, (p, p)."""
+        return self._factors[0]
+
+    @property
+    def precision(self) -> Array:
+        """The inverse of Gamma, (p, p), with zeros for the effects without a random part."""
+        return self._factors[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +69,6 @@ class Structure:
         """A_i beta, (m, N, p), for fixed effects of shape (m, q)."""
         return _means(self.covariates, self.targets, np.ascontiguousarray(fixed), len(self.random))
 
-    def precision(self, covariance: Array) -> Array:
-        """The inverse of Gamma, with zeros for the effects without a random part."""
-        return np.linalg.inv(covariance + np.diag(~self.random)) * self.estimated
-
     def project(self, vectors: Array) -> Array:
         """The sum over subjects of A_i' v_i, (..., q), for vectors of shape (..., N, p)."""
         return np.einsum("...nj,nj->...j", vectors[..., self.targets], self.covariates)
@@ -80,6 +90,12 @@ class Structure:
         """
         noise = np.zeros(fixed.shape) if noise is None else noise
         return _regress(self.covariates, self._cross_products, self.targets, effects, precision, fixed, free, noise)
+
+
+@compiled
+def _factorise(covariance: Array) -> tuple[Array, Array]:
+    root = cholesky(covariance)
+    return root, inverse_from_root(root)
 
 
 @compiled
@@ -105,13 +121,11 @@ def _regress(
 ) -> Array:
     columns = np.flatnonzero(free)
     size, result = len(columns), fixed.copy()
-    root = np.zeros((size, size))  # Cholesky factor of the information
+    information = np.empty((size, size))
     for j in range(size):
-        for k in range(j + 1):
-            value = cross_products[columns[j], columns[k]] * precision[targets[columns[j]], targets[columns[k]]]
-            for before in range(k):
-                value -= root[j, before] * root[k, before]
-            root[j, k] = np.sqrt(value) if j == k else value / root[k, k]
+        for k in range(size):
+            information[j, k] = cross_products[columns[j], columns[k]] * precision[targets[columns[j]], targets[columns[k]]]
+    root = cholesky(information)
     means, step = _means(covariates, targets, fixed, len(precision)), np.empty(size)
     for chain in range(len(fixed)):
         for j in range(size):

@@ -120,7 +120,7 @@ class MixedEffectsEstimator(BaseEstimator):
         estimate = draws.mean(axis=0)
         if band == "monte_carlo" and len(draws) < 2:
             raise InputError("the monte_carlo band needs a method that averages several curves")
-        if band != "monte_carlo" and fit.solution.spread.fixed is not fit.solution.average.fixed:
+        if band != "monte_carlo":
             draws = prediction.population(fit, fit.solution.spread, t, at)
         lower, upper = BANDS[band](estimate, draws, level)
         return pd.DataFrame({"time": shown, "estimate": estimate, "lower": lower, "upper": upper})

@@ -46,6 +46,6 @@ def rescue_subjects(
     centres = structure.means(chains.fixed)
     found = search_modes(problem, pooled, chains.effects[:1], centres[:1], parameters, rng)
     both = np.stack([chains.effects, np.where(structure.random, found, chains.effects)])
-    now, then = deviances(mean, both, centres, structure.precision(parameters.covariance), parameters.residual_variance)
+    now, then = deviances(mean, both, centres, parameters.precision, parameters.residual_variance)
     better = now > then + _RESCUE_GAIN + structure.random.sum()
     chains.effects[better] = both[1][better]

@@ -1,5 +1,7 @@
 """The curve step of `joint_saem`: f's coefficients are missing data, drawn from their conditional law."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from snmmstudy.estimation import spike_slab
@@ -21,98 +23,134 @@ def level_is_free(problem: Problem, periodic: bool) -> bool:
     return problem.scale is not None and not problem.structure.full and not periodic
 
 
+class Prior(NamedTuple):
+    """The fixed parts of the prior. Atom 0 is the constant, and belongs to no group."""
+
+    groups: Array  # (M,)
+    sizes: Array  # (G,), the atoms in each group
+    units: Array  # (M,), each atom's squared height
+    centres: Array  # (M,), each atom's mean, which is taken from it
+    height: float  # the rough standard deviation of f
+    level_variance: float  # of the constant; zero if f must average zero
+
+
 class JointStep(CurveStep):
     """One draw of the curve a chain, under a spike-and-slab prior whose variances and odds are drawn too.
 
-    Atom 0 is the constant. The others are centred on `reference`, points on f's axis, and the slab of each is in
-    units of its largest value there. `height` is the rough standard deviation of f, and `groups` has shape (M,).
+    The atoms are centred on `reference`, points on f's axis, and each one's slab is in units of its height there.
+    `height` is the rough standard deviation of f, and `groups` has shape (M,), with the constant alone in group 0.
     """
 
     shape: CurveShape
+    is_posterior = True
 
     def __init__(
         self, problem: Problem, shape: CurveShape, n_chains: int, groups: Array, reference: Array, height: float
     ) -> None:
-        self.problem, self.shape, self.height, self.groups = problem, shape, height, groups[1:] - 1
-        identity = np.eye(len(groups))
-        self.centres = shape.table.evaluate(identity, reference).mean(axis=1) * (1 - identity[0])
-        peaks = np.abs(shape.table.evaluate(identity[1:], np.linspace(reference.min(), reference.max(), 513))).max(1)
+        self.problem, self.shape = problem, shape
+        centres = shape.table.atoms(reference).mean(axis=0) * (groups > 0)
+        peaks = np.abs(shape.table.atoms(np.linspace(reference.min(), reference.max(), 513))).max(axis=0)
         # An atom that barely reaches the data must not get a vast slab.
-        typical = np.array([np.median(peaks[self.groups == g]) for g in range(self.groups.max() + 1)])
-        self.units = np.maximum(peaks, typical[self.groups]) ** 2
-        self.units[self.units == 0] = 1
-        self.membership = np.eye(len(typical))[self.groups]
-        self.sizes = self.membership.sum(axis=0)
-        self.free_level = level_is_free(problem, shape.model.period is not None)
-        self.level_variance = (3 * height) ** 2
+        units = np.maximum(peaks, np.array([np.median(peaks[groups == g]) for g in range(groups.max() + 1)])[groups]) ** 2
+        level_variance = (3 * height) ** 2 * level_is_free(problem, shape.model.period is not None)
+        self.prior = Prior(groups - 1, np.bincount(groups)[1:], np.where(units > 0, units, 1), centres, height, level_variance)
         self.weights = np.zeros((n_chains, len(groups)))  # of the centred atoms
         self.coefficients = self.weights.copy()
-        self.common = np.full((n_chains, 1), height**2)
-        self._variances = np.full(self.weights.shape, self.level_variance)
-        self._log_odds = np.full(self.weights.shape, np.inf if self.free_level else -np.inf)
+        self.scales = np.full(n_chains, height**2)  # what the slab variances have in common
+        self._slides = level_variance > 0 and problem.level is not None and problem.structure.random[problem.level]
         self._workspace = np.empty((2, len(groups), len(groups)))
         self._sweeps = _FIRST_SWEEPS
 
     def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:
         problem, table = self.problem, self.shape.table
         a, b, c = terms(self.shape.model, problem.panel, chains.effects)
-        n_chains, n_atoms = self.weights.shape
-        for _ in range(self._sweeps):
-            self.draw_prior(rng)
-            _draw_chains(
-                (table.grid, table.pattern, table.pieces),
-                (problem.panel.responses - a, b, c),
-                (self.centres, parameters.residual_variance, self._variances, self._log_odds),
-                (rng.random((n_chains, n_atoms + 2 * spike_slab.SWAPS)), rng.standard_normal((n_chains, n_atoms))),
-                self.weights,
-                self._workspace,
-            )
+        _draw_chains(
+            (table.grid, table.pattern, table.pieces),
+            (problem.panel.responses - a, b, c),
+            self.prior,
+            parameters.residual_variance,
+            (self.weights, self.scales, self._workspace),
+            self._sweeps,
+            rng,
+        )
         self._sweeps = 1
-        if self.free_level and problem.level is not None and problem.structure.random[problem.level]:
-            self._slide_level(chains, b[:, problem.panel.starts[:-1]], parameters, rng)
+        if self._slides:
+            _slide_level(
+                (chains.effects, chains.fixed, self.weights),
+                problem.structure.means(chains.fixed),
+                b.take(problem.panel.starts[:-1], axis=1),
+                problem.level,
+                (parameters.covariance[problem.level, problem.level], self.prior.level_variance),
+                problem.restricted,
+                rng.standard_normal(len(b)),
+            )
         self.coefficients = self.weights.copy()
-        self.coefficients[:, 0] -= self.weights @ self.centres
+        self.coefficients[:, 0] -= self.weights @ self.prior.centres
         return self.shape.mean(problem.panel, self.coefficients)
-
-    def draw_prior(self, rng: np.random.Generator) -> None:
-        """Draw each group's inclusion probability and slab variance, and the scale that the slabs share."""
-        weights = self.weights[:, 1:]
-        included = (weights != 0) @ self.membership
-        squares = (weights * weights * self.units) @ self.membership
-        odds = rng.standard_gamma(1 + included) / rng.standard_gamma(1.5 * self.sizes - included)
-        slabs = (_SLAB_SHAPE * self.common + squares / 2) / rng.standard_gamma(_SLAB_SHAPE + included / 2)
-        rate = 0.5 / self.height**2 + (_SLAB_SHAPE / slabs).sum(axis=1, keepdims=True)
-        self.common = rng.standard_gamma(0.5 + _SLAB_SHAPE * len(self.sizes), rate.shape) / rate
-        self._variances[:, 1:] = slabs[:, self.groups] / self.units
-        self._log_odds[:, 1:] = np.log(odds)[:, self.groups]
-
-    def _slide_level(self, chains: Chains, amplitudes: Array, parameters: Parameters, rng: np.random.Generator) -> None:
-        """Add k to f and take k b_i from each level, which changes no fitted value; k has a Gaussian law."""
-        level, structure = self.problem.level, self.problem.structure
-        carried = amplitudes.mean(axis=1) * self.problem.restricted  # under REML the mean level moves along
-        direction = amplitudes - carried[:, None]
-        deviations = (chains.effects - structure.means(chains.fixed))[..., level]
-        variance = parameters.covariance[level, level]
-        precision = (direction * direction).sum(axis=1) / variance + 1 / self.level_variance
-        score = (direction * deviations).sum(axis=1) / variance - self.weights[:, 0] / self.level_variance
-        shift = (score + np.sqrt(precision) * rng.standard_normal(len(score))) / precision
-        self.weights[:, 0] += shift
-        chains.effects[..., level] -= shift[:, None] * amplitudes
-        chains.fixed[:, level] -= shift * carried
 
 
 @compiled
 def _draw_chains(
     table: tuple[Grid, Pattern, Array],
     data: tuple[Array, Array, Array],
-    prior: tuple[Array, float, Array, Array],
-    noise: tuple[Array, Array],
-    weights: Array,
-    workspace: Array,
+    prior: Prior,
+    residual_variance: float,
+    state: tuple[Array, Array, Array],
+    n_sweeps: int,
+    rng: np.random.Generator,
 ) -> None:
-    (z, b, c), (centres, residual_variance, variances, log_odds), (uniforms, normals) = data, prior, noise
+    (z, b, c), (weights, scales, workspace) = data, state
     for k in range(len(weights)):
         regression = build(table[0], table[1], table[2], z[k], b[k], c[k])
-        spike_slab.draw(
-            regression, centres, residual_variance, variances[k], log_odds[k], weights[k], uniforms[k], normals[k], workspace
-        )
+        for _ in range(n_sweeps):
+            variances, log_odds, scales[k] = draw_prior(prior, weights[k], scales[k], rng)
+            spike_slab.draw(regression, prior.centres, residual_variance, variances, log_odds, weights[k], workspace, rng)
+
+
+@compiled
+def draw_prior(prior: Prior, weights: Array, scale: float, rng: np.random.Generator) -> tuple[Array, Array, float]:
+    """Draw each atom's slab variance and log odds of inclusion, both (M,), and the slabs' common scale."""
+    n_groups, groups, units = len(prior.sizes), prior.groups, prior.units
+    included, squares = np.zeros(n_groups), np.zeros(n_groups)
+    for j in range(1, len(weights)):
+        if weights[j] != 0:
+            included[groups[j]] += 1
+            squares[groups[j]] += weights[j] ** 2 * units[j]
+    odds, slabs, rate = np.empty(n_groups), np.empty(n_groups), 0.5 / prior.height**2
+    for g in range(n_groups):
+        # Beta(1, size^2 / 4): a looser prior lets many narrow atoms join forces to fit the noise.
+        against = prior.sizes[g] ** 2 / 4 + prior.sizes[g] - included[g]
+        odds[g] = np.log(rng.standard_gamma(1 + included[g]) / max(rng.standard_gamma(against), 1e-100))
+        slabs[g] = (_SLAB_SHAPE * scale + squares[g] / 2) / rng.standard_gamma(_SLAB_SHAPE + included[g] / 2)
+        rate += _SLAB_SHAPE / slabs[g]
+    variances, log_odds = np.empty(len(weights)), np.empty(len(weights))
+    variances[0], log_odds[0] = (prior.level_variance, np.inf) if prior.level_variance > 0 else (1.0, -np.inf)
+    for j in range(1, len(weights)):
+        variances[j], log_odds[j] = slabs[groups[j]] / units[j], odds[groups[j]]
+    return variances, log_odds, rng.standard_gamma(0.5 + _SLAB_SHAPE * n_groups) / rate
+
+
+@compiled
+def _slide_level(
+    state: tuple[Array, Array, Array],
+    centres: Array,
+    amplitudes: Array,
+    level: int,
+    variances: tuple[float, float],
+    restricted: bool,
+    normals: Array,
+) -> None:
+    """Add k to f and take k b_i from each level, which changes no fitted value; k has a Gaussian law."""
+    (effects, fixed, weights), (between, prior) = state, variances
+    for chain in range(len(effects)):
+        carried = amplitudes[chain].mean() if restricted else 0.0  # under REML the mean level moves along
+        precision, score = 1 / prior, -weights[chain, 0] / prior
+        for i in range(effects.shape[1]):
+            direction = amplitudes[chain, i] - carried
+            precision += direction**2 / between
+            score += direction * (effects[chain, i, level] - centres[chain, i, level]) / between
+        shift = (score + np.sqrt(precision) * normals[chain]) / precision
+        weights[chain, 0] += shift
+        fixed[chain, level] -= shift * carried
+        for i in range(effects.shape[1]):
+            effects[chain, i, level] -= shift * amplitudes[chain, i]

@@ -22,12 +22,18 @@ class Profile(NamedTuple):
 
 
 class LinearMixedModel:
-    """w_i = Z_i A_i (beta - beta_0) + Z_i eta_i + noise, from an expansion at effects with deviations (N, p)."""
+    """w_i = Z_i A_i (beta - beta_0) + Z_i eta_i + noise, from an expansion at effects with deviations (N, p).
+
+    The anchored means of random effects are estimated here too, so that REML pays for them.
+    """
 
     def __init__(self, problem: Problem, local: Expansion, deviations: Array) -> None:
         self.problem, self.curvature = problem, local.curvature[0]
         self.working, self.squares = working_response(local, deviations)
-        self.free = np.flatnonzero(~problem.structure.anchored)
+        self.free = np.flatnonzero(problem.structure.latent | ~problem.structure.anchored)
+        # A weak prior keeps those means finite where one mimics another.
+        self.prior = np.diag(problem.structure.anchored / problem.spreads[problem.structure.targets] ** 2)
+        self.prior *= 0.1 * local.squares.sum() / len(problem.panel)
         self.n_residual = len(problem.panel) - len(self.free) * problem.restricted
 
     def profile(self, ratio: Array) -> Profile:
@@ -36,7 +42,7 @@ class LinearMixedModel:
         system = np.eye(len(ratio)) + self.curvature @ ratio
         solver = np.linalg.inv(system)
         weights, scores = solver @ self.curvature, apply(solver, self.working)
-        information, total = structure.information(weights), structure.project(scores)
+        information, total = structure.information(weights) + self.prior, structure.project(scores)
         inverse = np.zeros_like(information)
         inverse[block] = stable_inverse(information[block])
         step = inverse @ total

@@ -38,7 +38,7 @@ def run_linearisation(
         proposed, deviations = LinearMixedModel(problem, local, (modes - centres)[0]).maximise(parameters)
         fraction = _safe_fraction(problem, mean, modes, centres, proposed, deviations)
         fraction *= 1 if count < _UNDAMPED else 0.5
-        fixed = parameters.fixed + fraction * (proposed.fixed - parameters.fixed)
+        fixed = parameters.fixed + fraction * (proposed.fixed - parameters.fixed) * ~structure.anchored
         parameters = Parameters(fixed, proposed.covariance, proposed.residual_variance)
         chains.fixed = fixed[None]
         chains.effects = modes + fraction * (structure.means(proposed.fixed[None]) + deviations - modes)
@@ -63,7 +63,7 @@ def _safe_fraction(
         mean,
         modes + fractions * (target + deviations - modes),
         centres + fractions * (target - centres),
-        problem.structure.precision(proposed.covariance),
+        proposed.precision,
         proposed.residual_variance,
     ).sum(axis=1)
     return float(fractions.ravel()[np.argmax(values <= values.min() + 1)])
@@ -81,7 +81,7 @@ def _change(marginal: Marginal, now: tuple[Array, Parameters], last: tuple[Array
 
 def _corrected(problem: Problem, parameters: Parameters, df: float) -> Parameters:
     """Ke and Wang's correction of all the variances for the curve's degrees of freedom."""
-    n_residual = len(problem.panel) - (~problem.structure.anchored).sum() * problem.restricted
+    n_residual = len(problem.panel) - (problem.structure.latent | ~problem.structure.anchored).sum() * problem.restricted
     factor = n_residual / max(n_residual - df, 1)
     return Parameters(parameters.fixed, parameters.covariance * factor, parameters.residual_variance * factor)
 

@@ -73,7 +73,7 @@ def conditional_modes(
     `centres` is A_i beta, and `step` is that of the differences, in units of the problem's spreads.
     """
     covariance, variance = parameters.covariance, parameters.residual_variance
-    precision = problem.structure.precision(covariance)
+    precision = parameters.precision
     for _ in range(n_steps):
         local = linearise(mean, effects, step * problem.spreads)
         working = np.nan_to_num(local.score + apply(local.curvature, effects - centres))
@@ -91,7 +91,7 @@ def search_modes(
     problem: Problem, mean: Mean, effects: Array, centres: Array, parameters: Parameters, rng: np.random.Generator
 ) -> Array:
     """The best of each subject's modes near `effects` (1, N, p) and near scattered starts, for a single curve."""
-    precision = problem.structure.precision(parameters.covariance)
+    precision = parameters.precision
     n_starts = 8
     # Stratified, so that every stretch of each effect's range is tried.
     strata = rng.permuted(np.tile(np.linspace(-2.6, 2.6, n_starts - 1), (len(precision), 1)), axis=1).T

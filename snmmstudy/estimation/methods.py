@@ -1,6 +1,5 @@
 """The four semiparametric methods: each is a curve step, a start and an algorithm."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +15,7 @@ from snmmstudy.estimation.linearisation import run_linearisation
 from snmmstudy.estimation.means import CurveShape
 from snmmstudy.estimation.models import Model
 from snmmstudy.estimation.numerics import Array
-from snmmstudy.estimation.pilot import Pilot, arguments, reference_points, run_pilot, smoother_for
+from snmmstudy.estimation.pilot import Pilot, arguments, distinct_points, reference_points, run_pilot, smoother_for
 from snmmstudy.estimation.saem import Saem
 from snmmstudy.estimation.spline import SplineStep
 from snmmstudy.estimation.state import Chains, CurveStep, Problem, Solution
@@ -60,7 +59,12 @@ class Method:
         period, points = self.model.period, self.points(aligned=self.model.period is None)
         low, high, margin = float(points.min()), float(points.max()), 0.03 * float(np.ptp(points))
         domain = (low - margin, high + margin) if period is None else (low, low + period)
-        return default_dictionary(*domain, len(points), period is not None, self.model.smooth)
+        # The narrowest bump spans six observations. Where subjects share few times, it also spans their gaps:
+        # between such times f is seen only through the shifts, and would bend to fit each subject's residuals.
+        gaps = np.diff(distinct_points(self.model, self.points(aligned=False)))
+        per_gap = np.clip((len(gaps) + 1) / 5, 1, max(len(self.problem.panel.counts) / 8, 4))
+        n_bumps = min(len(points) / 1.5, per_gap * (domain[1] - domain[0]) / np.quantile(gaps, 0.2))
+        return default_dictionary(*domain, n_bumps, period is not None, self.model.smooth)
 
     def shape(self, dictionary: Dictionary) -> CurveShape:
         """The dictionary tabulated over its period, or well beyond the points at which f can be needed."""
@@ -95,6 +99,4 @@ class Method:
         joint = options.method == "joint_saem"
         n_averaged = options.n_averaged or (None if joint else 8)
         schedule = checked.make_schedule(options, chains.effects[..., 0].size, 240, 0.2, n_averaged)
-        solution = Saem(problem, step, chains, start, schedule).run(self.rng, options.verbose)
-        # The draws are a posterior, so its mean is the estimate; the paper's methods average their point estimates.
-        return step, replace(solution, average=solution.spread) if joint else solution
+        return step, Saem(problem, step, chains, start, schedule).run(self.rng, options.verbose)

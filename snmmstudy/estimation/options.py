@@ -8,7 +8,7 @@ import numpy as np
 
 from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation.effects import Parameters
-from snmmstudy.estimation.numerics import Array, square_root
+from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.schedule import AutomaticSchedule, FixedSchedule, Schedule
 from snmmstudy.estimation.state import Chains, Problem
 
@@ -79,4 +79,4 @@ def start_chains(
     if effects is not None:
         return Chains(np.repeat(effects, n_chains, axis=0), fixed)
     centres = problem.structure.means(fixed)
-    return Chains(centres + rng.standard_normal(centres.shape) @ square_root(start.covariance).T, fixed)
+    return Chains(centres + rng.standard_normal(centres.shape) @ start.root.T, fixed)

@@ -30,6 +30,13 @@ def arguments(problem: Problem, model: Model, effects: Array) -> Array:
     return terms(model, problem.panel, effects)[2][0]
 
 
+def distinct_points(model: Model, points: Array) -> Array:
+    """The distinct points in order; for a periodic f, within one period."""
+    span = model.period or np.ptp(points)
+    shares = np.round((points - points.min()) / span, 5)
+    return points.min() + span * np.unique(shares if model.period is None else np.round(shares % 1, 5) % 1)
+
+
 def reference_points(model: Model, points: Array) -> Array:
     """Where f is made to average zero: over its period if it has one, and else over the data."""
     if model.period is not None:
@@ -41,9 +48,11 @@ def smoother_for(problem: Problem, model: Model, points: Array, margin: float) -
     """A spline over f's period, or over the points and a margin, which is a share of their range."""
     centre_on = None if problem.level is None else reference_points(model, points)
     low, high = float(points.min()), float(points.max())
+    n_times = len(np.unique(problem.panel.times))
     if model.period is not None:
-        return Smoother(low, low + model.period, True, centre_on)
-    return Smoother(low - margin * (high - low), high + margin * (high - low), False, centre_on)
+        n_times = min(n_times, len(distinct_points(model, points)))
+        return Smoother(low, low + model.period, True, centre_on, n_times)
+    return Smoother(low - margin * (high - low), high + margin * (high - low), False, centre_on, n_times)
 
 
 def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Generator) -> Pilot:
@@ -73,7 +82,7 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Gener
         change *= ~structure.latent * 0.5
         chains.effects += structure.means(change[None])
         free = structure.latent & ~structure.anchored
-        precision = structure.precision(parameters.covariance)
+        precision = parameters.precision
         chains.fixed = structure.regress(chains.effects, precision, chains.fixed + change, free)
         deviations = (chains.effects - structure.means(chains.fixed))[0]
 

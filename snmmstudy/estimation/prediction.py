@@ -11,7 +11,7 @@ from snmmstudy.errors import InputError
 from snmmstudy.estimation import bands
 from snmmstudy.estimation.fitted import Fitted
 from snmmstudy.estimation.local import search_modes
-from snmmstudy.estimation.numerics import Array, square_root
+from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.observations import column, id_text, number_subjects, numbers, subject_values
 from snmmstudy.estimation.panel import Panel
 from snmmstudy.estimation.sampler import Sampler
@@ -55,7 +55,7 @@ def new_subject(fit: Fitted, covariates: Array, seen: Panel | None, wanted: Pane
     fixed, coefficients = spread.fixed[picks], spread.coefficients[picks]
     centres = structure.means(fixed)
     if seen is None:
-        effects = centres + rng.standard_normal(centres.shape) @ square_root(parameters.covariance).T
+        effects = centres + rng.standard_normal(centres.shape) @ parameters.root.T
         average = fit.solution.average
         estimate = fit.values(wanted, structure.means(average.fixed), average.coefficients).mean(axis=0)
         return estimate, fit.values(wanted, effects, coefficients)

@@ -13,7 +13,7 @@ class Regression(NamedTuple):
 
     pattern: Pattern
     cells: Array  # (R,), the cell of each row
-    rows: Array  # (R, widest cell), the values of that cell's atoms
+    values: Array  # (widest cell, R), those of each row's atoms; a dense atom's column is contiguous
     squares: Array  # (M,), the diagonal of X'X
     products: Array  # (M,), X'z
 
@@ -21,9 +21,9 @@ class Regression(NamedTuple):
 def from_matrix(design: Array, response: Array) -> Regression:
     """The regression of a response (n,) on a dense design (n, M)."""
     atoms = np.arange(design.shape[1], dtype=np.uint32)
-    pattern = Pattern(np.array([0, len(atoms)]), atoms, atoms.astype(np.int32).reshape(-1, 1))
-    rows = np.ascontiguousarray(design, dtype=float)
-    return Regression(pattern, np.zeros(len(rows), np.uint32), rows, (rows**2).sum(axis=0), response @ rows)
+    pattern = Pattern(np.array([0, len(atoms)]), atoms, atoms.astype(np.int32).reshape(-1, 1), len(atoms))
+    values = np.ascontiguousarray(design.T, dtype=float)
+    return Regression(pattern, np.zeros(len(design), np.uint32), values, (values**2).sum(axis=1), values @ response)
 
 
 @compiled
@@ -39,22 +39,29 @@ def build(grid: Grid, pattern: Pattern, pieces: Array, response: Array, weights:
             for power in range(4):
                 monomials[i, power] = value
                 value *= u
+    starts, atoms, n_dense = pattern.starts, pattern.atoms, np.uint64(pattern.n_dense)
     width = 0
-    for cell in range(len(pattern.starts) - 1):
-        width = max(width, pattern.starts[cell + 1] - pattern.starts[cell])
-    rows = np.empty((len(cells), width))
+    for cell in cells:
+        width = max(width, starts[cell + np.uint64(1)] - starts[cell])
+    values = np.empty((width, len(cells)))
     squares, products = np.zeros(len(pattern.slots)), np.zeros(len(pattern.slots))
     for i in range(len(cells)):
-        first, target = np.uint64(pattern.starts[cells[i]]), response[i]
+        first, target = np.uint64(starts[cells[i]]), response[i]
         m0, m1, m2, m3 = monomials[i, 0], monomials[i, 1], monomials[i, 2], monomials[i, 3]
-        for slot in range(np.uint64(pattern.starts[cells[i] + 1]) - first):
+        for slot in range(np.uint64(starts[cells[i] + np.uint64(1)]) - first):
             entry = first + slot
             value = m0 * pieces[entry, 0] + m1 * pieces[entry, 1] + m2 * pieces[entry, 2] + m3 * pieces[entry, 3]
-            rows[i, slot] = value
-            atom = pattern.atoms[entry]
-            squares[atom] += value * value
-            products[atom] += value * target
-    return Regression(pattern, cells, rows, squares, products)
+            values[slot, i] = value
+            if slot >= n_dense:
+                squares[atoms[entry]] += value * value
+                products[atoms[entry]] += value * target
+    for atom in range(n_dense):
+        square = product = 0.0
+        for i in range(len(cells)):
+            square += values[atom, i] * values[atom, i]
+            product += values[atom, i] * response[i]
+        squares[atom], products[atom] = square, product
+    return Regression(pattern, cells, values, squares, products)
 
 
 @compiled
@@ -96,15 +103,23 @@ def _compress(grid: Grid, response: Array, weights: Array, x: Array) -> tuple[Ar
 @compiled
 def gram_row(regression: Regression, atom: int, out: Array) -> None:
     """Write row `atom` of X'X to `out`, of shape (M,)."""
-    starts, atoms, slots = regression.pattern
-    cells, rows = regression.cells, regression.rows
-    out[:] = 0
+    starts, atoms, slots, n_dense = regression.pattern
+    cells, values, row, skipped = regression.cells, regression.values, np.uint64(atom), np.uint64(0)
+    for other in range(len(out)):
+        out[other] = 0.0
+    if atom < n_dense:
+        skipped = np.uint64(n_dense)
+        for other in range(n_dense):
+            total = 0.0
+            for i in range(len(cells)):
+                total += values[row, i] * values[other, i]
+            out[other] = total
     for i in range(len(cells)):
         cell = cells[i]
-        if slots[atom, cell] >= 0:
-            value, first = rows[i, slots[atom, cell]], np.uint64(starts[cell])
-            for slot in range(np.uint64(starts[cell + 1]) - first):
-                out[atoms[first + slot]] += value * rows[i, slot]
+        if slots[row, cell] >= 0:
+            value, first = values[np.uint64(slots[row, cell]), i], np.uint64(starts[cell])
+            for slot in range(skipped, np.uint64(starts[cell + np.uint64(1)]) - first):
+                out[atoms[first + slot]] += value * values[slot, i]
 
 
 @compiled

@@ -1,6 +1,7 @@
 """The one SAEM loop (the paper's section 4). The curve step and the criterion are what vary."""
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 from tqdm import tqdm
 
 from snmmstudy.estimation import convergence
@@ -57,7 +58,7 @@ class Saem:
         """Iterate until the run has converged or the schedule ends."""
         schedule, chains, message = self.schedule, self.chains, ""
         room = most_draws(chains.effects[0].size) // len(chains.effects) + 1
-        bar = tqdm(desc="SAEM", unit=" iterations", delay=5, leave=False) if progress else None
+        bar = tqdm(desc="SAEM", unit=" iterations", delay=5, mininterval=2, leave=False) if progress else None
         for length in schedule.checkpoints():
             first = schedule.first_kept(length)
             stride = -(-(length - first + 1) // room)
@@ -114,10 +115,13 @@ class Saem:
         structure, estimate = self.problem.structure, self._estimate()
         fixed, effects, coefficients = (np.concatenate(x) for x in zip(*map(self.kept.get, iterations), strict=True))
         # Each draw's population is placed by its own subjects, wherever that chain's f has slid to.
-        precision = structure.precision(estimate.covariance)
+        precision = estimate.precision
         centres = structure.regress(effects, precision, fixed, structure.latent)
         drawn = structure.regress(effects, precision, fixed, structure.latent, rng.standard_normal(fixed.shape))
-        average, spread = Draws(centres, effects, coefficients), Draws(drawn, effects, coefficients)
+        # Gamma is itself estimated from N subjects: widen as Student's t does at 95%.
+        widening = stdtrit(max(effects.shape[1] - 1, 2), 0.975) / ndtri(0.975)
+        spread = Draws(centres + widening * (drawn - centres), effects, coefficients)
+        average = Draws(drawn if self.curve_step.is_posterior else centres, effects, coefficients)
         trace, df, notes = np.array(self.trace), self.curve_step.degrees_of_freedom, self.curve_step.notes()
         return Solution(estimate, average, spread, trace, self.schedule.burn_in, not message, message, df, notes)
 

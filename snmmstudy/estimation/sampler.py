@@ -22,9 +22,10 @@ class Sampler:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         structure = problem.structure
-        self.random = np.flatnonzero(structure.random)
+        self.random = np.flatnonzero(structure.random).tolist()
         self.shared = ~structure.latent & ~structure.anchored
-        self.scales = np.full(len(problem.spreads), 2.4)
+        self._has_shared = bool(self.shared.any())
+        self.scales = [2.4] * len(problem.spreads)
         self.shared_scale = 2.4 / np.sqrt(max(self.shared.sum(), 1))
         self._steps = 0.1 * problem.spreads
         self._sweeps = 0
@@ -36,10 +37,11 @@ class Sampler:
     def shape_proposals(self, parameters: Parameters) -> None:
         """Fit the proposals to the last measured curvature and to theta."""
         marginal = Marginal(self.problem, self.curvature, parameters)
-        self.factors = square_root(marginal.conditional_covariance)
+        # Upper triangular, so that walks on the first effects leave the later ones, which shift a rough f, alone.
+        self.factors = square_root(marginal.conditional_covariance[:, ::-1, ::-1])[:, ::-1, ::-1].copy()
         widths = np.sqrt((self.factors**2).sum(axis=2))
         self._steps = np.maximum(widths, 1e-3 * self.problem.spreads)
-        if self.shared.any():
+        if self._has_shared:
             self._shared_factor = square_root(stable_inverse(marginal.fixed_information[self.shared][:, self.shared]))
             self._compensation = parameters.covariance @ marginal.weights
 
@@ -48,12 +50,12 @@ class Sampler:
     ) -> Array:
         """Move the chains in place, and return the residual sums of squares (m, N). `gain` is the rate of tuning."""
         structure, effects, variance = self.problem.structure, chains.effects, parameters.residual_variance
-        precision = structure.precision(parameters.covariance)
-        root = np.linalg.cholesky(parameters.covariance + np.diag(~structure.random)) * structure.estimated
+        precision = parameters.precision
+        root = parameters.root
         centres, squares, proposal = structure.means(chains.fixed), mean.squares(effects), np.empty_like(effects)
-        for _ in range(n_sweeps):
-            normals = rng.standard_normal((2, *effects.shape))
-            tolerances = rng.standard_exponential((1 + len(self.random), *squares.shape))
+        all_normals = rng.standard_normal((n_sweeps, 2, *effects.shape))
+        all_tolerances = rng.standard_exponential((n_sweeps, 1 + len(self.random), *squares.shape))
+        for normals, tolerances in zip(all_normals, all_tolerances, strict=True):
             self._sweeps += 1
             single = -1 if self._sweeps % 2 else self.random[self._sweeps // 2 % len(self.random)]
             _jump(effects, centres, root, precision, single, normals[0], proposal)
@@ -64,7 +66,7 @@ class Sampler:
                     effects, proposal, centres, precision, True, squares, mean.squares(proposal), variance, tolerance
                 )
                 self.scales[k] *= 1 + gain * (rate - _WALK_ACCEPTANCE)
-            if self.shared.any():
+            if self._has_shared:
                 self._move_shared(chains, mean, centres, precision, squares, variance, gain, rng)
         return squares
 

@@ -12,7 +12,7 @@ import numpy as np
 from snmmstudy.estimation.numerics import Array, compiled, inlined
 from snmmstudy.estimation.regression import Regression, gram_row
 
-SWAPS = 3  # moves a sweep that exchange an included atom for any other
+_SWAPS = 3  # moves a sweep that exchange an included atom for any other
 
 
 class _Factor(NamedTuple):
@@ -38,14 +38,13 @@ def draw(
     variances: Array,
     log_odds: Array,
     coefficients: Array,
-    uniforms: Array,
-    normals: Array,
     workspace: Array,
+    rng: np.random.Generator,
 ) -> None:
     """Update which `coefficients` (M,) are not zero, and then draw those jointly, in place.
 
     The columns are ``X_j - centres[j] X_0``. Atom j is included with prior `log_odds`, which may be infinite, and is
-    then N(0, variances[j]). `uniforms` has shape (M + 2 SWAPS,), `normals` (M,) and `workspace` (2, M, M).
+    then N(0, variances[j]). `workspace` has shape (2, M, M).
     """
     n_atoms = len(coefficients)
     first_row = np.empty(n_atoms)
@@ -72,12 +71,12 @@ def draw(
     for j in range(n_atoms):
         if coefficients[j] != 0 or log_odds[j] == np.inf:
             size = _include(factor, regression, j, size)
-    size = _sweep(factor, regression, size, residual_variance, log_odds, uniforms)
-    for swap in range(SWAPS):
-        size = _swap(factor, regression, size, residual_variance, log_odds, uniforms[n_atoms + 2 * swap :])
+    size = _sweep(factor, regression, size, residual_variance, log_odds, rng)
+    for _ in range(_SWAPS):
+        size = _swap(factor, regression, size, residual_variance, log_odds, rng)
     coefficients[:] = 0
     for k in range(size - 1, -1, -1):
-        value = factor.targets[k] + np.sqrt(residual_variance) * normals[k]
+        value = factor.targets[k] + np.sqrt(residual_variance) * rng.standard_normal()
         for later in factor.members[k + 1 : size]:
             value -= factor.rows[k, later] * coefficients[later]
         coefficients[factor.members[k]] = value / factor.pivots[k]
@@ -91,7 +90,7 @@ def _evidence(score: float, information: float, precision: float, residual_varia
 
 @compiled
 def _sweep(
-    factor: _Factor, regression: Regression, size: int, residual_variance: float, log_odds: Array, uniforms: Array
+    factor: _Factor, regression: Regression, size: int, residual_variance: float, log_odds: Array, rng: np.random.Generator
 ) -> int:
     """Draw each atom's inclusion in turn, given the others'."""
     column = np.empty(len(log_odds))
@@ -103,7 +102,11 @@ def _sweep(
             score, information = scores[j], max(unexplained[j], 0.0) + precisions[j]
         else:
             score, information = _left_out(factor, places[j], size, column)
-        wanted = uniforms[j] * (1 + np.exp(-log_odds[j] - _evidence(score, information, precisions[j], residual_variance))) < 1
+        tolerance = rng.standard_exponential()  # minus the log of a uniform
+        # Most atoms fail on the fit alone, before the cost of their slab is counted; that saves the logarithms.
+        wanted = log_odds[j] + 0.5 * score * score / (information * residual_variance) > -tolerance
+        if wanted:
+            wanted = np.log1p(np.exp(-log_odds[j] - _evidence(score, information, precisions[j], residual_variance))) < tolerance
         if wanted and places[j] < 0:
             size = _include(factor, regression, j, size)
         elif not wanted and places[j] >= 0:
@@ -113,13 +116,13 @@ def _sweep(
 
 @compiled
 def _swap(
-    factor: _Factor, regression: Regression, size: int, residual_variance: float, log_odds: Array, uniforms: Array
+    factor: _Factor, regression: Regression, size: int, residual_variance: float, log_odds: Array, rng: np.random.Generator
 ) -> int:
     """Take out one included atom at random, and draw its successor from all the outsiders, itself among them."""
     if size == 0:
         return size
     # Chosen by rank among the atoms, so that the order of inclusion has no say.
-    leaving = np.flatnonzero(factor.places >= 0)[int(uniforms[0] * size)]
+    leaving = np.flatnonzero(factor.places >= 0)[int(rng.random() * size)]
     if np.isinf(log_odds[leaving]):
         return size
     size = _exclude(factor, regression, leaving, size)
@@ -135,8 +138,9 @@ def _swap(
         if weights[j] > top - 30:
             total += np.exp(weights[j] - top)
         weights[j] = total
+    target = rng.random() * total
     for j in range(len(weights)):
-        if weights[j] > uniforms[1] * total:
+        if weights[j] > target:
             return _include(factor, regression, j, size)
     return _include(factor, regression, leaving, size)
 

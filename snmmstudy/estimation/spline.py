@@ -1,6 +1,5 @@
 """The smoothing-spline curve step: a cubic spline with the penalty on f''^2, and smoothness by GCV or GML."""
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +26,7 @@ class SplineFit(NamedTuple):
     root: Array  # (M, K); sigma^2 root root' is the Bayesian covariance of the coefficients
     df: float
     penalty: float  # lambda in |z - X w|^2 + lambda * integral of f''^2
-    interpolated: bool  # GCV would have interpolated, so GML chose
+    criterion: str  # what chose lambda: "gcv", "gml", or "times" for one degree of freedom a distinct time
 
 
 def roughness(table: Table) -> Array:
@@ -43,19 +42,25 @@ def roughness(table: Table) -> Array:
 class Smoother:
     """A spline on equally spaced knots over [low, high], which is one period if `periodic`.
 
-    `centre_on` holds the points over which f must average zero; None leaves its level free.
+    `centre_on` holds the points over which f must average zero; None leaves its level free. `n_times` counts the
+    distinct times of observation.
     """
 
-    def __init__(self, low: float, high: float, periodic: bool, centre_on: Array | None, knots: int = KNOTS) -> None:
-        self.table = tabulate(Dictionary([Bumps(knots, (low, high), wrap=periodic)]), low, high, periodic)
+    def __init__(self, low: float, high: float, periodic: bool, centre_on: Array | None, n_times: int) -> None:
+        self.table = tabulate(Dictionary([Bumps(KNOTS, (low, high), wrap=periodic)]), low, high, periodic)
         self.basis = np.eye(len(self.table.names))
         if centre_on is not None:
-            self.basis = null_space(self.table.evaluate(self.basis, centre_on).mean(axis=1)[None])
+            self.basis = null_space(self.table.atoms(centre_on).mean(axis=0, keepdims=True))
         self.roughness = self.basis.T @ roughness(self.table) @ self.basis
+        self.n_times = n_times
         self._n_unpenalised = (1 if periodic else 2) - (centre_on is not None)
 
     def fit(self, response: Array, weights: Array, x: Array, criterion: str) -> SplineFit:
-        """Smooth `response` on ``weights * f(x)``, all of shape (n,), choosing by ``"gcv"`` or ``"gml"``."""
+        """Smooth `response` on ``weights * f(x)``, all of shape (n,).
+
+        If GCV interpolates, GML chooses instead. If GML does too, and the shifts alone make that possible, the
+        spline gets as many degrees of freedom as there are distinct times.
+        """
         design = regression.build(self.table.grid, self.table.pattern, self.table.pieces, response, weights, x)
         gram = self.basis.T @ regression.gram(design) @ self.basis
         # Diagonalise both matrices at once (Demmler and Reinsch), after which any lambda costs O(K).
@@ -67,17 +72,20 @@ class Smoother:
         directions = self.basis @ (whiten.T @ rotation)
         scores = design.products @ directions
 
-        def choose(by_gcv: bool) -> tuple[float, float]:
-            penalty = _best_penalty(shares, scores, response @ response, len(x), by_gcv)
-            return penalty, float(np.sum(shares / (shares + penalty * (1 - shares))))
+        def df(penalty: float) -> float:
+            return float(np.sum(shares / (shares + penalty * (1 - shares))))
 
-        penalty, df = choose(criterion == "gcv")
         most = _INTERPOLATING * min(len(shares), len(x))
-        interpolated = False
-        if criterion == "gcv" and df > most and (careful := choose(False))[1] <= most:
-            (penalty, df), interpolated = careful, True
+        penalty = _best_penalty(shares, scores, response @ response, len(x), criterion == "gcv")
+        if criterion == "gcv" and df(penalty) > most:
+            careful = _best_penalty(shares, scores, response @ response, len(x), False)
+            if df(careful) <= most or self.n_times < most:
+                penalty, criterion = careful, "gml"
+        if criterion == "times" or df(penalty) > most > self.n_times:
+            penalties, criterion = np.exp(np.linspace(18, -10, 57)), "times"
+            penalty = np.exp(np.interp(self.n_times, list(map(df, penalties)), np.log(penalties)))
         shrink = 1 / (shares + penalty * (1 - shares))
-        return SplineFit(directions @ (shrink * scores), directions * np.sqrt(shrink), df, penalty * unit, interpolated)
+        return SplineFit(directions @ (shrink * scores), directions * np.sqrt(shrink), df(penalty), penalty * unit, criterion)
 
 
 @compiled
@@ -100,12 +108,19 @@ def _score(shares: Array, scores: Array, total: float, n: int, by_gcv: bool, pen
 
 @compiled
 def _best_penalty(shares: Array, scores: Array, total: float, n: int, by_gcv: bool) -> float:
-    """The global minimum on a logarithmic grid, refined by ternary search."""
-    best, lowest = 0.0, np.inf
-    for exponent in np.arange(-10.0, 18.0, 0.5):
-        value = _score(shares, scores, total, n, by_gcv, np.exp(exponent))
-        if value < lowest:
-            best, lowest = exponent, value
+    """Search a logarithmic grid from the smooth end, and refine.
+
+    GCV often has spurious minima at small penalties (Hall and Marron), so a rougher minimum must win by more
+    than the noise that its extra degrees of freedom bring.
+    """
+    exponents = np.arange(18.0, -10.5, -0.5)
+    values = np.array([_score(shares, scores, total, n, by_gcv, np.exp(exponent)) for exponent in exponents])
+    best, lowest, best_df = 0.0, np.inf, 0.0
+    for k in range(len(values)):
+        if values[k] <= values[max(k - 1, 0)] and values[k] <= values[min(k + 1, len(values) - 1)]:
+            df = np.sum(shares / (shares + np.exp(exponents[k]) * (1 - shares)))
+            if n * (lowest - values[k]) > by_gcv * 2 * np.sqrt(2 * max(df - best_df, 0.0)):
+                best, lowest, best_df = exponents[k], values[k], df
     low, high = best - 0.5, best + 0.5
     for _ in range(16):
         left, right = 0.55 * low + 0.45 * high, 0.45 * low + 0.55 * high
@@ -127,7 +142,7 @@ class SplineStep(CurveStep):
         self.shape = CurveShape(model, smoother.table)
         self.coefficients = np.zeros((n_chains, len(smoother.table.names)))
         self.fits: list[SplineFit] = []
-        self._interpolated: deque[bool] = deque(maxlen=8 * n_chains)
+        self._asked = criterion
 
     def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:
         panel = self.problem.panel
@@ -135,7 +150,8 @@ class SplineStep(CurveStep):
         a, b, c = terms(self.shape.model, panel, chains.effects)
         self.fits = [self.smoother.fit(*data, self.criterion) for data in zip(panel.responses - a, b, c, strict=True)]
         self.coefficients = np.array([fit.coefficients for fit in self.fits])
-        self._interpolated.extend(fit.interpolated for fit in self.fits)
+        if len({fit.criterion for fit in self.fits}) == 1:  # going back to a failed criterion would make the fit cycle
+            self.criterion = self.fits[0].criterion
         return self.shape.mean(panel, self.coefficients)
 
     @property
@@ -147,6 +163,13 @@ class SplineStep(CurveStep):
         return fit.coefficients + np.sqrt(residual_variance) * rng.standard_normal((count, fit.root.shape[1])) @ fit.root.T
 
     def notes(self) -> list[str]:
-        if np.mean(self._interpolated) < 0.25:
-            return []
-        return ["GCV interpolated the data, as it may when residuals are correlated, so GML chose the smoothness."]
+        used = {fit.criterion for fit in self.fits} - {self._asked}
+        if used:
+            remedy = "it was held to one degree of freedom a distinct time" if "times" in used else "GML chose it instead"
+            return [
+                f"{self._asked.upper()} chose a spline that nearly interpolates, as it may when residuals are "
+                f"correlated, so {remedy}."
+            ]
+        if self.degrees_of_freedom > _INTERPOLATING * KNOTS:
+            return [f"The spline nearly interpolates its {KNOTS} knots; joint_saem can follow a sharper curve."]
+        return []

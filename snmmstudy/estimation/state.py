@@ -55,6 +55,7 @@ class CurveStep(ABC):
 
     shape: Shape
     coefficients: Array  # (m, M), the current curves
+    is_posterior = False  # whether they are draws, so that the estimate is a posterior mean
 
     @abstractmethod
     def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:

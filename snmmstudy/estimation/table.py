@@ -36,6 +36,7 @@ class Pattern(NamedTuple):
     starts: Array  # (C + 1,), the first entry of each cell
     atoms: Array  # (E,)
     slots: Array  # (M, C), an atom's place among a cell's entries, or -1
+    n_dense: int  # this many first atoms are in every cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +49,15 @@ class Table:
     pieces: Array  # (E, 4), monomial coefficients in the position within the cell
     grid: Grid
     pattern: Pattern
-    by_atom: Array  # (E,), the entries ordered by atom
-    atom_starts: Array  # (M + 1,)
+    by_atom: tuple[Array, Array, Array]  # each atom's first entry, and the cells and pieces ordered by atom
 
     def curves(self, coefficients: Array) -> Array:
         """The pieces (m, C, 4) of the curves whose coefficients have shape (m, M)."""
-        return _combine(coefficients, self.atom_starts, self.by_atom, self.cells, self.pieces, len(self.edges) - 1)
+        return _combine(coefficients, *self.by_atom, len(self.edges) - 1)
+
+    def atoms(self, x: Array) -> Array:
+        """The atoms at points of shape (n,), as a matrix (n, M)."""
+        return _atoms(self.grid, self.pattern, self.pieces, np.array(x, float))
 
     def evaluate(self, coefficients: Array, x: Array) -> Array:
         """Curves with coefficients (m, M) at points of shape (n,) or (m, n); the result has shape (m, n)."""
@@ -86,16 +90,15 @@ def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, a
     starts = np.searchsorted(cells, np.arange(n_cells + 1))
     slots = np.full((len(names), n_cells), -1, np.int32)
     slots[atoms, cells] = np.arange(len(cells)) - starts[cells]
-    by_atom = np.argsort(atoms, kind="stable")
+    order = np.argsort(atoms, kind="stable")
     return Table(
         names=names,
         edges=edges,
         cells=cells.astype(np.uint32),
         pieces=np.ascontiguousarray(pieces),
         grid=Grid(float(edges[0]), length, periodic, relative, 1 / np.diff(edges), buckets),
-        pattern=Pattern(starts, atoms.astype(np.uint32), slots),
-        by_atom=by_atom.astype(np.uint32),
-        atom_starts=np.searchsorted(atoms[by_atom], np.arange(len(names) + 1)),
+        pattern=Pattern(starts, atoms.astype(np.uint32), slots, int(np.cumprod((slots >= 0).all(axis=1)).sum())),
+        by_atom=(np.searchsorted(atoms[order], np.arange(len(names) + 1)), cells[order].astype(np.uint32), pieces[order]),
     )
 
 
@@ -133,14 +136,31 @@ def evaluate_curves(grid: Grid, curves: Array, x: Array) -> Array:
 
 
 @compiled
-def _combine(coefficients: Array, starts: Array, entries: Array, cells: Array, pieces: Array, n_cells: int) -> Array:
+def _atoms(grid: Grid, pattern: Pattern, pieces: Array, x: Array) -> Array:
+    values = np.zeros((len(x), len(pattern.slots)))
+    for i in range(len(x)):
+        cell, u = locate(grid, x[i])
+        for k in range(pattern.starts[cell], pattern.starts[cell + np.uint64(1)]):
+            values[i, pattern.atoms[k]] = pieces[k, 0] + u * (pieces[k, 1] + u * (pieces[k, 2] + u * pieces[k, 3]))
+    return values
+
+
+@compiled
+def _combine(coefficients: Array, starts: Array, cells: Array, pieces: Array, n_cells: int) -> Array:
     curves = np.zeros((len(coefficients), n_cells, 4))
-    for chain in range(len(coefficients)):
-        for atom in range(coefficients.shape[1]):
+    whole, flat = curves.reshape(len(coefficients), 4 * n_cells), pieces.reshape(-1)
+    for atom in range(coefficients.shape[1]):
+        for chain in range(len(coefficients)):
             weight = coefficients[chain, atom]
-            if weight != 0:
-                for entry in entries[starts[atom] : starts[atom + 1]]:
-                    cell = cells[entry]
-                    for power in range(4):
-                        curves[chain, cell, power] += weight * pieces[entry, power]
+            if weight != 0 and starts[atom + 1] - starts[atom] == n_cells:  # in every cell: one vector operation
+                source, target = flat[4 * starts[atom] :], whole[chain]
+                for j in range(len(target)):
+                    target[j] += weight * source[j]
+            elif weight != 0:
+                for k in range(np.uint64(starts[atom]), np.uint64(starts[atom + 1])):
+                    c, p0, p1, p2, p3 = cells[k], pieces[k, 0], pieces[k, 1], pieces[k, 2], pieces[k, 3]
+                    curves[chain, c, 0] += weight * p0
+                    curves[chain, c, 1] += weight * p1
+                    curves[chain, c, 2] += weight * p2
+                    curves[chain, c, 3] += weight * p3
     return curves
