@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -17,6 +18,7 @@ from snmmstudy.errors import FitWarning, InputError, check_choice
 from snmmstudy.estimation import diagnostics, inference, likelihood, prediction, saving
 from snmmstudy.estimation.bands import BANDS
 from snmmstudy.estimation.covariates import formulas_by_effect
+from snmmstudy.estimation.effects import Parameters
 from snmmstudy.estimation.fitted import Fitted
 from snmmstudy.estimation.means import CurveShape
 from snmmstudy.estimation.numerics import Array
@@ -182,15 +184,20 @@ class MixedEffectsEstimator(BaseEstimator):
         }
         return pd.DataFrame(columns)
 
-    def log_likelihood(self, n_draws: int | None = None, restricted: bool = False) -> likelihood.LogLikelihood:
+    def log_likelihood(self, n_draws: int | None = None, restricted: bool = False, covariance: ArrayLike | None = None, sigma2: float | None = None) -> likelihood.LogLikelihood:
         """The marginal log-likelihood at the estimates, given the estimated curve: ``(value, error)``.
 
         `n_draws` is the number of importance draws a subject. With `restricted`, the fixed effects are integrated
-        out, as lme4 reports for REML.
+        out, as lme4 reports for REML. `covariance` (p, p) and `sigma2` stand in for their estimates.
         """
         n_draws = n_draws or int(np.clip(20_000_000 // len(self._fit.problem.panel), 100, 5000))
-        marginal = likelihood.log_likelihood(self._fit, n_draws)
-        return likelihood.restricted(self._fit, marginal) if restricted else marginal
+        fit, estimate = self._fit, self._fit.solution.parameters
+        if covariance is not None or sigma2 is not None:
+            gamma = estimate.covariance if covariance is None else np.array(covariance, float)
+            other = Parameters(estimate.fixed, gamma, sigma2 or estimate.residual_variance)
+            fit = replace(fit, solution=replace(fit.solution, parameters=other))
+        marginal = likelihood.log_likelihood(fit, n_draws)
+        return likelihood.restricted(fit, marginal) if restricted else marginal
 
     def warnings(self) -> list[str]:
         """`notes_`, and sentences about boundaries, outliers and misfit."""

@@ -18,7 +18,7 @@ from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.fitted import Fitted
 from snmmstudy.estimation.linearisation import run_linearisation
 from snmmstudy.estimation.means import KnownShape, Mean
-from snmmstudy.estimation.numerics import Array, square_root
+from snmmstudy.estimation.numerics import Array, announcing_compilation, square_root
 from snmmstudy.estimation.observations import check_fittable, gather
 from snmmstudy.estimation.saem import Saem
 from snmmstudy.estimation.state import Chains, KnownStep, Labels, Problem, Solution
@@ -101,8 +101,9 @@ class NLME(MixedEffectsEstimator):
         problem = Problem(data.panel, structure, labels, self.criterion == "reml", spreads)
 
         rng = np.random.default_rng(self.random_state)
-        problem, start = self._start(problem, shape, np.pad(means, (0, len(covariates.terms))))
-        solution = self._solve(problem, shape, start, rng)
+        with announcing_compilation(self.verbose):
+            problem, start = self._start(problem, shape, np.pad(means, (0, len(covariates.terms))))
+            solution = self._solve(problem, shape, start, rng)
         fit = Fitted(data, covariates, problem, shape, solution, nothing, int(rng.integers(2**62)))
         return self._adopt(fit if self.method == "linearisation" else _about_the_estimate(fit, rng))
 
@@ -110,6 +111,8 @@ class NLME(MixedEffectsEstimator):
         if callable(self.model):
             signature = list(inspect.signature(self.model).parameters.values())[1:]
             names = [p.name for p in signature if p.default is p.empty or p.name in (self.start or ())]
+            if signature and signature[-1].kind is inspect.Parameter.VAR_KEYWORD:
+                names = [*names[:-1], *(name for name in self.start or () if name not in names)]
         else:
             names = sorted(expressions.variables(self.model) - {"t"})
         start = self.start or {name: 1.0 for name in names if name not in getattr(frame, "columns", ())}

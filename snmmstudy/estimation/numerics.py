@@ -1,10 +1,13 @@
 """The array type, the compiler's settings and the few matrix helpers that the package shares."""
 
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.event import Listener, install_listener
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -19,6 +22,23 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # a read-only install and a read-only home
         return numba.njit(**_OPTIONS)(function)
+
+
+class _Notice(Listener):
+    shown = False
+
+    def on_start(self, event: Any) -> None:
+        if not _Notice.shown:
+            _Notice.shown = True
+            print("snmmstudy: compiling, which takes up to a minute and is needed only once", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+def announcing_compilation(verbose: bool) -> AbstractContextManager[Any]:
+    """A context that explains the wait if the disk cache is cold."""
+    return install_listener("numba:compile", _Notice()) if verbose else nullcontext()
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -19,11 +19,12 @@ from snmmstudy.estimation.inference import check_level
 from snmmstudy.estimation.means import CurveShape
 from snmmstudy.estimation.methods import METHODS, Method
 from snmmstudy.estimation.models import Model, resolve_model
+from snmmstudy.estimation.numerics import announcing_compilation
 from snmmstudy.estimation.observations import Observations, check_fittable, gather
 from snmmstudy.estimation.roles import find_roles
 from snmmstudy.estimation.state import Labels, Problem
 
-_LEAST_TIMES = 4
+LEAST_TIMES = 4
 
 
 class SNMM(MixedEffectsEstimator):
@@ -132,7 +133,7 @@ class SNMM(MixedEffectsEstimator):
         random = options.random_mask(self.random_effects, effects)
 
         data = gather(frame, (subject, time, response), (), formula_columns(formulas), model.centre_time)
-        check_fittable(data, _LEAST_TIMES)
+        check_fittable(data, LEAST_TIMES)
         covariates = Covariates(formulas, effects, data.covariates, len(data.ids))
         roles = find_roles(model, data.panel, options.vector(self.start, len(effects), "start"))
         data = _check_cycle(data, model, roles.means)
@@ -148,7 +149,8 @@ class SNMM(MixedEffectsEstimator):
         problem = Problem(data.panel, structure, labels, self.criterion == "reml", roles.spreads, roles.level, scale)
 
         rng = np.random.default_rng(self.random_state)
-        step, solution = Method(self, problem, model, np.pad(roles.means, padding), rng).run()
+        with announcing_compilation(self.verbose):
+            step, solution = Method(self, problem, model, np.pad(roles.means, padding), rng).run()
         unidentified = np.pad(roles.unidentified, padding)
         return self._adopt(Fitted(data, covariates, problem, step.shape, solution, unidentified, int(rng.integers(2**62))))
 
@@ -206,9 +208,9 @@ def _check_cycle(data: Observations, model: Model, means: np.ndarray) -> Observa
         return data
     times = np.unique(data.panel.times)
     cycles = model.terms(np.repeat(means[:, None, None], len(times), axis=2), times)[2][0] / model.period
-    if (n_phases := len(np.unique(np.round(cycles - cycles[0], 6) % 1))) < _LEAST_TIMES:
+    if (n_phases := len(np.unique(np.round(cycles - cycles[0], 6) % 1))) < LEAST_TIMES:
         raise InputError(
-            f"too few distinct times within a cycle: {data.time!r} has {n_phases}, and at least {_LEAST_TIMES} are "
+            f"too few distinct times within a cycle: {data.time!r} has {n_phases}, and at least {LEAST_TIMES} are "
             f"needed; set period to the length of a cycle in the units of {data.time!r}, such as 24 for hours"
         )
     if np.ptp(cycles) < 0.5 or np.median(np.abs(np.diff(cycles))) > 0.4:

@@ -1,0 +1,95 @@
+# Every setting and its default. docs/settings.md describes them.
+defaults:
+  - _self_
+  - model: shape_invariant
+  - dictionary: auto
+  - curve: two_peaks
+  - design: regular
+  - override hydra/help: snmmstudy
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+name: null          # set by +experiment=...
+output_dir: null    # results/<experiment>/<hash of the settings>
+seed: 1
+replicates: 100
+methods: [joint_saem]
+criteria: [reml]
+covariance: diagonal
+random_effects: null
+covariates: null
+level: 0.95
+
+n_jobs: -1
+dask:
+  address: null
+allow_other_version: false
+
+truth:
+  mu: [1, 0, 0]
+  gamma: [0.25, 0.16, 0.04]
+  sigma2: 0.4
+  range: [0, 1]     # of f's axis, on which ISE and coverage are measured
+
+# Null lets the data decide. joint_saem always does, and reads `joint` instead.
+start:
+  mu: null
+  gamma: null
+  sigma2: null
+saem:
+  iterations: null
+  burn_in: null
+  averaged: 8
+  chains: null
+  sweeps: 2
+  anchor: true
+  max_iterations: null
+lasso:
+  gamma: 1.0
+spline:
+  smoothing: gcv
+  period: null
+snm:
+  max_iterations: 100
+joint:
+  chains: null
+  sweeps: 2
+  max_iterations: null
+  use_dictionary: false
+estimators: {}      # methods of your own, by name, each with a _target_
+
+data:
+  path: null
+  subject: null
+  time: null
+  response: null
+  encoding: null
+  delimiter: null
+  decimal: null
+  dayfirst: null
+  sheet: null
+
+auction:
+  item: Palm Pilot M515 PDA
+  days: 7
+  held_out: 0.2
+  url: https://zenodo.org/records/11259259/files/Online%20Auctions%20Dataset.zip
+  sha256: a25dfdd0c4204d9f1b62983c3991ed5deef18bfdfe10c534852749a242807e4b
+  cache: null
+
+theory:
+  draws: 20         # of the noise, a replicate
+  gamma: 3.0
+  dictionaries: {}
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${oc.env:SNMMSTUDY_SWEEP_DIR,.}
+  callbacks:
+    sweep:
+      _target_: snmmstudy.run.SweepPlanner
+  job:
+    chdir: false

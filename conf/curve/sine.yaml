@@ -1,0 +1,3 @@
+# The first study.
+name: sine
+expression: sin(2 * pi * t)

@@ -1,0 +1,3 @@
+# One jump.
+name: step
+expression: where(t > 0.5, 0.5, -0.5)

@@ -1,0 +1,3 @@
+# Chosen from the range and size of the data.
+families: null
+period: null

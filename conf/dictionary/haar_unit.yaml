@@ -1,0 +1,6 @@
+# The second study's atoms, with the Haar wavelets on [0, 1] only.
+families:
+  - {family: constant}
+  - {family: fourier, frequencies: [0.5, 1, 2, 3, 4, 5]}
+  - {family: haar, levels: [4, 5, 6, 7], domain: [0, 1], wrap: false}
+period: null

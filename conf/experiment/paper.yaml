@@ -1,0 +1,3 @@
+# @package _global_
+# The three studies and the theory. Your other settings apply to each of them.
+name: paper

@@ -1,0 +1,1 @@
+"""Simulating, fanning out, storing replicates, and measuring performance."""

@@ -1,0 +1,99 @@
+"""From settings to models, dictionaries, true curves and estimators."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from snmmstudy.errors import InputError
+from snmmstudy.estimation import expressions, models
+from snmmstudy.estimation.dictionary import Dictionary, resolve_dictionary
+from snmmstudy.estimation.models import Model
+from snmmstudy.estimation.nlme import NLME
+from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.settings import KNOWN_METHODS, DictionarySettings, Plugin, Settings
+
+Curve = Callable[[Array], Array]
+
+
+def _instantiate(entry: Mapping[str, Any], *without: str) -> Any:
+    """Call a `_target_` with the keys beside it."""
+    from hydra.errors import InstantiationException
+    from hydra.utils import instantiate
+
+    try:
+        return instantiate({key: value for key, value in entry.items() if key not in without}, _convert_="all")
+    except InstantiationException as error:
+        cause = error.__cause__ or error
+        raise InputError(f"cannot build the _target_ {entry['_target_']}: {str(cause).splitlines()[0]}") from None
+
+
+def build_model(settings: Settings) -> Model:
+    """The model that is simulated and fitted."""
+    if isinstance(settings.model, dict):
+        return models.resolve_model(_instantiate(settings.model, "name"))
+    options = settings.model.model_dump(exclude_none=True, exclude={"name"})
+    return Model(**options) if settings.model.name == "custom" else models.NAMED[settings.model.name](**options)
+
+
+def build_dictionary(entry: DictionarySettings | Plugin) -> Dictionary | None:
+    """The dictionary, or None to let the data choose."""
+    if isinstance(entry, dict):
+        return resolve_dictionary(_instantiate(entry))
+    if entry.families is None:
+        return None
+    return Dictionary([_instantiate(family) if "_target_" in family else family for family in entry.families], entry.period)
+
+
+def build_curve(settings: Settings) -> Curve:
+    """The true f."""
+    if isinstance(settings.curve, dict):
+        return _instantiate(settings.curve, "name", "expression")
+    text = settings.curve.expression
+    expressions.check_variables(text, ["t"])
+    return lambda x: np.broadcast_to(expressions.evaluate(text, {"t": x}), x.shape)
+
+
+def build_estimator(settings: Settings, method: str, criterion: str, rng: np.random.Generator, verbose: bool = False) -> Any:
+    """A method's estimator. Only the two `known_` methods are told the true curve; none is told the true parameters."""
+    if method in settings.estimators:
+        estimator = _instantiate(settings.estimators[method])
+        if not (hasattr(estimator, "fit") and hasattr(estimator, "get_params")):
+            raise InputError(f"estimators.{method} must build an estimator with scikit-learn's fit and get_params")
+        offered = {"criterion": criterion, "random_state": rng, "verbose": verbose}
+        return estimator.set_params(**{key: value for key, value in offered.items() if key in estimator.get_params()})
+    model, saem, joint = build_model(settings), settings.saem, settings.joint
+    options: dict[str, Any] = {"criterion": criterion, "covariance": settings.covariance, "random_state": rng, "verbose": verbose}
+    options |= {"random_effects": settings.random_effects, "covariates": settings.covariates}
+    if method == "joint_saem":
+        dictionary = build_dictionary(settings.dictionary) if joint.use_dictionary else None
+        return SNMM(model, dictionary=dictionary, n_chains=joint.chains, n_sweeps=joint.sweeps, max_iterations=joint.max_iterations, **options)
+    options |= {"start_variances": settings.start.gamma, "start_residual_variance": settings.start.sigma2}
+    options |= {"n_iterations": saem.iterations, "burn_in": saem.burn_in, "n_chains": saem.chains, "n_sweeps": saem.sweeps}
+    options["max_iterations"] = settings.snm.max_iterations if method in ("snm", "known_nlme") else saem.max_iterations
+    if method in KNOWN_METHODS:
+        start = dict(zip(model.effects, settings.start.mu or model.start or np.zeros(len(model.effects)), strict=True))
+        return NLME(true_mean(settings), start, "saem" if method == "known_saem" else "linearisation", **options)
+    options |= {"start": settings.start.mu, "n_averaged": saem.averaged, "anchor": saem.anchor}
+    if method == "lasso_saem":
+        return SNMM(model, method, dictionary=build_dictionary(settings.dictionary), lasso_gamma=settings.lasso.gamma, **options)
+    model = replace(model, period=settings.spline.period or model.period)
+    return SNMM(model, method, smoothing=settings.spline.smoothing, **options)
+
+
+def time_origin(settings: Settings, model: Model) -> float:
+    """From where a simulated model measures t: the middle of the design, if it centres time."""
+    return settings.design.time_step * (settings.design.n_times + 1) / 2 * model.centre_time
+
+
+def true_mean(settings: Settings) -> Callable[..., Array]:
+    """a + b f(c) with the true f, as a function of time and of the effects by name."""
+    model, curve = build_model(settings), build_curve(settings)
+
+    def known_curve(t: Array, **effects: Array) -> Array:
+        a, b, c = model.terms(np.array([effects[name] for name in model.effects]), t - time_origin(settings, model))
+        return a + b * curve(c)
+
+    return known_curve

@@ -1,0 +1,133 @@
+"""A result folder: its manifest, its lock, and the refusal to mix results of different settings."""
+
+import json
+import platform
+import subprocess
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from snmmstudy import __version__
+from snmmstudy.errors import InputError
+from snmmstudy.files import write_text
+from snmmstudy.settings import Settings, differences, flatten, parse
+
+FORMAT_VERSION, MANIFEST = 1, "manifest.json"
+_PACKAGES = ("numpy", "scipy", "pandas", "numba", "scikit-learn", "joblib", "hydra-core")
+_OURS = ("report.*", "estimates.csv", "summary.csv", "parameters.csv", "subjects.csv", "fitted.csv", "curve.csv", "tables", "figures", "latex", "fit*.zip", "fits.sqlite", "theory.json", "*/manifest.json")
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """A folder's manifest, if this version can read it."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        version = int(manifest["format_version"])
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"'{folder}' is not a result folder: it has no {MANIFEST}") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"'{folder / MANIFEST}' is damaged, or is not snmmstudy's") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"'{folder}' is in format version {version}; snmmstudy {__version__} reads up to {FORMAT_VERSION}, so upgrade it")
+    return dict(manifest)
+
+
+def read_settings(folder: Path) -> Settings:
+    """The settings of the last run into a folder."""
+    return parse(read_manifest(folder)["settings"])
+
+
+def amend(folder: Path, entries: Mapping[str, Any]) -> None:
+    """Add to a folder's manifest."""
+    _write(folder, read_manifest(folder) | dict(entries))
+
+
+def _write(folder: Path, manifest: Mapping[str, Any]) -> None:
+    write_text(folder / MANIFEST, json.dumps(manifest, indent=2) + "\n")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Create a folder and have it alone. The system drops the lock if the process dies."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"'{folder}' is in use by another run; wait for it, or set another output_dir") from None
+    except OSError as error:
+        raise InputError(f"cannot write to '{folder}' ({error.strerror}); set another output_dir") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def claim(folder: Path, settings: Settings | None, inputs: Mapping[str, str], extra: Mapping[str, Any]) -> Iterator[None]:
+    """Lock a folder, check that it is new or this run's own, and write its manifest. A sweep has no `settings`."""
+    with locked(folder):
+        versions = {"snmmstudy": __version__, "python": platform.python_version()}
+        versions |= {name: metadata.version(name) for name in _PACKAGES}
+        new: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "experiment": settings.name if settings else "sweep",
+            "seed": settings.seed if settings else None,
+            "settings": settings.model_dump(mode="json") if settings else None,
+            "inputs": dict(inputs),
+            "versions": versions,
+            "commit": _commit(),
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            "earlier_versions": [],
+            **extra,
+        }
+        # A run that failed before it stored anything has no claim on the folder.
+        if taken := [path for pattern in _OURS for path in folder.glob(pattern) if path.name != MANIFEST or (folder / MANIFEST).exists()]:
+            if not (folder / MANIFEST).exists():
+                raise InputError(f"'{folder}' holds '{taken[0].name}' but no {MANIFEST}, so it is not ours to overwrite; set another output_dir")
+            new = _continued(folder, read_manifest(folder), new, settings)
+        _write(folder, new)
+        yield
+
+
+def _continued(folder: Path, old: dict[str, Any], new: dict[str, Any], settings: Settings | None) -> dict[str, Any]:
+    """The manifest of a resumed run."""
+    before, now = {"experiment": old["experiment"]}, {"experiment": new["experiment"]}
+    if settings is not None and before == now:
+        stored = parse(old["settings"])
+        both = stored.estimators.keys() & settings.estimators.keys()
+        before, now = (
+            entry.identity() | flatten({"estimators": {name: entry.estimators[name] for name in both}, "sha256 of": manifest["inputs"]})
+            for entry, manifest in ((stored, old), (settings, new))
+        )
+        new["settings"]["estimators"] = stored.estimators | settings.estimators
+    if keys := differences(before, now):
+        changes = "; ".join(f"{key} was {str(before.get(key))[:40]} and is now {str(now.get(key))[:40]}" for key in keys)
+        raise InputError(f"'{folder}' holds results of other settings ({changes}); set another output_dir")
+    was, runs = ({**manifest["versions"], "commit": manifest["commit"]} for manifest in (old, new))
+    if settings is not None and was["snmmstudy"] != __version__ and not settings.allow_other_version:
+        raise InputError(
+            f"'{folder}' was made by snmmstudy version {was['snmmstudy']}, and this is {__version__}; "
+            "set allow_other_version=true to add to it, or set another output_dir"
+        )
+    if changed := differences(was, runs):
+        changes = ", ".join(f"{key} {was.get(key)} -> {runs.get(key)}" for key in changed)
+        print(f"warning: '{folder}' was made with other versions ({changes})", file=sys.stderr)
+    return new | {"created": old["created"], "earlier_versions": old["earlier_versions"] + [was] * bool(changed)}
+
+
+def _commit() -> str | None:
+    """The commit of the checkout that this code runs from, or of the git URL that it was installed from."""
+    root = Path(__file__).resolve().parents[2]
+    try:
+        if (root / ".git").exists():
+            command = ["git", "-C", str(root), "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+            return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+        return str(json.loads(metadata.distribution("snmmstudy").read_text("direct_url.json") or "")["vcs_info"]["commit_id"])
+    except (OSError, ValueError, KeyError, subprocess.CalledProcessError, metadata.PackageNotFoundError):
+        return None

@@ -1,0 +1,74 @@
+"""Performance measures over replicates, each with its Monte Carlo error. Only fits that are `ok` count."""
+
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_Z = 1.959964
+
+
+def _groups(estimates: pd.DataFrame) -> Iterator[tuple[dict[str, Any], pd.DataFrame, pd.DataFrame]]:
+    """For each method and criterion: their names, all their rows, and the usable ones."""
+    for (method, criterion), rows in estimates.groupby(["method", "criterion"], sort=False):
+        yield {"method": method, "criterion": criterion}, rows, rows[rows["status"] == "ok"]
+
+
+def _median_error(values: pd.Series) -> float:
+    """From the order statistics that bracket the median, so it assumes no shape."""
+    if values.count() < 4:
+        return np.nan
+    half = min(_Z / 2 / np.sqrt(values.count()), 0.5)
+    return float((values.quantile(0.5 + half) - values.quantile(0.5 - half)) / (2 * _Z))
+
+
+def summarise(estimates: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFrame:
+    """The paper's mean, MSE and 95% interval of the mean; the bias; and how often a fit's own interval covers."""
+    summary = []
+    for names, rows, usable in _groups(estimates):
+        unidentified = set(" ".join(rows["unidentified"].dropna()).split())
+        for parameter, value in truth.items():
+            mean, error, squares = usable[parameter].mean(), usable[parameter].sem(), (usable[parameter] - value) ** 2
+            summary.append(
+                names
+                | {"parameter": parameter, "truth": value, "n_ok": len(usable), "mean": mean, "mse": squares.mean()}
+                | {"ci_low": mean - _Z * error, "ci_high": mean + _Z * error, "bias": mean - value}
+                | {"mean_mcse": error, "mse_mcse": squares.sem(), "n_fits": len(rows)}
+                | {"interval_coverage": usable[f"covers_{parameter}"].mean(), "interval_coverage_mcse": usable[f"covers_{parameter}"].sem()}
+                | {"identified": parameter not in unidentified}
+            )
+    return pd.DataFrame(summary)
+
+
+def summarise_curves(estimates: pd.DataFrame) -> pd.DataFrame:
+    """A row a method: its fits by status, ISE, its band's coverage and width, and its size."""
+    summary = []
+    for names, rows, usable in _groups(estimates):
+        entry = names | {f"n_{status}": int((rows["status"] == status).sum()) for status in ("ok", "not_converged", "error")}
+        entry |= {"median_ise": usable["ise"].median(), "median_ise_mcse": _median_error(usable["ise"])}
+        for column in ("coverage", "band_width", "simultaneous_coverage", "n_atoms", "spline_df"):
+            entry |= {column: usable[column].mean(), f"{column}_mcse": usable[column].sem()}
+        summary.append(entry | {"band": next(iter(usable["band"].dropna()), ""), "median_seconds": rows["seconds"].median()})
+    return pd.DataFrame(summary)
+
+
+def paired(estimates: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFrame:
+    """Differences between two methods on the data sets where both converged: of squared errors, and of ISE."""
+    losses = {}
+    for names, _, usable in _groups(estimates):
+        rows = usable.set_index("replicate")
+        squares = {name: (rows[name] - value) ** 2 for name, value in truth.items() if not name.startswith("mu")}
+        losses[names["method"], names["criterion"]] = pd.DataFrame(squares | {"ise": rows["ise"]})
+    table = []
+    for first, second in combinations(losses, 2):
+        # A method that is told f is compared with its like.
+        if first[1] == second[1] and first[0].startswith("known_") == second[0].startswith("known_"):
+            gaps = (losses[first] - losses[second]).dropna(how="all")
+            table += [
+                {"first": first[0], "second": second[0], "criterion": first[1], "n_both": len(gaps), "measure": name}
+                | {"difference": gaps[name].mean(), "mcse": gaps[name].sem()}
+                for name in gaps
+            ]
+    return pd.DataFrame(table, columns=["first", "second", "criterion", "n_both", "measure", "difference", "mcse"])

@@ -1,0 +1,107 @@
+"""Reading a result folder back as DataFrames."""
+
+import json
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from snmmstudy.errors import InputError
+from snmmstudy.settings import SIMULATIONS, Settings
+from snmmstudy.study import folders, measures, store
+
+THEORY = "theory.json"
+_TEXT = ("method", "criterion", "status", "message", "top_atom", "band", "unidentified")
+
+
+@dataclass(frozen=True)
+class Results:
+    """A folder's manifest and tables. Each table is an attribute too, as in ``results.estimates``."""
+
+    manifest: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return self.tables[name]
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        if name not in vars(self).get("tables", ()):
+            raise AttributeError(f"these results have no {name!r}; they have {', '.join(vars(self).get('tables', ()))}")
+        return self.tables[name]
+
+
+def load_results(folder: str | PathLike[str]) -> Results:
+    """Read what a run stored, finished or not.
+
+    Returns
+    -------
+    Results
+        A simulation has the tables ``estimates``, ``summary``, ``curves`` and ``paired``. A single fit has
+        ``parameters``, ``subjects``, ``fitted`` and ``curve``, and the theory ``events``, ``rates``, ``designs`` and
+        ``coherence``. A sweep or ``paper`` stacks its parts' tables, with a column for each swept key or the part.
+    """
+    folder = Path(folder).expanduser()
+    manifest = folders.read_manifest(folder)
+    kind = manifest["experiment"]
+    if kind in SIMULATIONS:
+        settings = folders.read_settings(folder)
+        estimates, truth = _estimates(folder, settings), settings.truth.parameters()
+        tables = {"estimates": estimates, "summary": measures.summarise(estimates, truth)}
+        tables |= {"curves": measures.summarise_curves(estimates), "paired": measures.paired(estimates, truth)}
+    elif kind == "theory":
+        stored = json.loads(_stored(folder, THEORY).read_text(encoding="utf-8"))
+        tables = {name: pd.DataFrame(rows) for name, rows in stored.items()}
+    elif kind in ("fit", "auction"):
+        options: dict[str, Any] = {"dtype": {"subject": str}, "keep_default_na": False, "na_values": [""], "float_precision": "round_trip"}
+        tables = {name: pd.read_csv(_stored(folder, f"{name}.csv"), **options) for name in ("parameters", "subjects", "fitted", "curve")}
+    else:
+        stacks: dict[str, list[pd.DataFrame]] = {}
+        for part, values in parts(folder):
+            for name, table in load_results(part).tables.items():
+                stacks.setdefault(name, []).append(pd.concat([pd.DataFrame(values, table.index), table], axis=1))
+        tables = {name: pd.concat(stack, ignore_index=True) for name, stack in stacks.items()}
+    return Results(manifest, tables)
+
+
+def parts(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
+    """The folders within a sweep or `paper` that have been started, each with the values that set it apart."""
+    manifest = folders.read_manifest(folder)
+    if manifest["experiment"] == "sweep":
+        found = [(folder / point["folder"], {key.lstrip("+"): _value(text) for key, text in point["values"].items()}) for point in manifest["points"]]
+    else:
+        found = [(folder / name, {"experiment": name}) for name in manifest.get("parts", [])]
+    return [(path, values) for path, values in found if (path / folders.MANIFEST).exists()]
+
+
+def _value(text: str) -> Any:
+    """A swept value, as a number if it is one."""
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        return text.strip("'\"")
+
+
+def _stored(folder: Path, name: str) -> Path:
+    if not (folder / name).exists():
+        raise InputError(f"'{folder}' has no {name} yet; run its command again")
+    return folder / name
+
+
+def _estimates(folder: Path, settings: Settings) -> pd.DataFrame:
+    """The stored rows that the last run asked for, in its order."""
+    names = list(settings.truth.parameters())
+    columns = ["replicate", "method", "criterion", "status", "message", "seconds", *names, "ise", "coverage", "n_atoms", "top_atom"]
+    columns += ["band", "band_width", "simultaneous_coverage", "spline_df", "iterations", *(f"covers_{name}" for name in names), "unidentified"]
+    _stored(folder, store.FILE)
+    with store.Store(folder) as fits:
+        rows = [
+            [row.get(column) for column in columns]
+            for row in fits.rows()
+            if row["replicate"] < settings.replicates and row["method"] in settings.methods and row["criterion"] in settings.criteria
+        ]
+    if not rows:
+        raise InputError(f"'{folder}' holds no finished fit yet; run its command again")
+    rows.sort(key=lambda row: (row[0], settings.methods.index(row[1]), settings.criteria.index(row[2])))
+    return pd.DataFrame(rows, columns=columns).astype({column: float for column in columns[1:] if column not in _TEXT})

@@ -1,0 +1,73 @@
+"""The experiments on real data: read the file, fit each method once, and store the fits."""
+
+import hashlib
+import json
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from snmmstudy.data import auction
+from snmmstudy.data.reader import read_table
+from snmmstudy.errors import FitWarning, InputError
+from snmmstudy.estimation.covariates import formula_columns, formulas_by_effect
+from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.files import write_text
+from snmmstudy.settings import Settings
+from snmmstudy.study import validation
+from snmmstudy.study.building import build_estimator, build_model
+
+AUCTION = "auction.json"
+
+
+@dataclass(frozen=True)
+class Source:
+    """Real data, ready to fit."""
+
+    frame: pd.DataFrame
+    names: tuple[str, str, str]  # of the subject, time and response columns
+    sha256: str  # of the file
+    facts: dict[str, Any] = field(default_factory=dict)
+
+
+def fit_path(folder: Path, settings: Settings, method: str) -> Path:
+    """Where a method's fit is saved."""
+    return folder / ("fit.zip" if method == settings.methods[0] else f"fit-{method}.zip")
+
+
+def read_source(settings: Settings) -> Source:
+    """The user's table, or the auctions."""
+    data, options = settings.data, settings.auction
+    path = Path(data.path).expanduser() if data.path else auction.download(options.url, options.sha256, options.cache)
+    if settings.name == "auction":
+        frame, n_found, n_matching = auction.load_auctions(path, options.item, options.days)
+        names, facts = ("auction", "day", "root_price"), {"n_found": n_found, "n_matching": n_matching}
+    else:
+        names, facts = (str(data.subject), str(data.time), str(data.response)), {}
+        covariates = formula_columns(formulas_by_effect(settings.covariates, build_model(settings).effects))
+        frame = read_table(path, *names, covariates, **data.model_dump(exclude={"path", "subject", "time", "response"}))
+    with path.open("rb") as file:
+        return Source(frame, names, hashlib.file_digest(file, "sha256").hexdigest(), facts)
+
+
+def run(settings: Settings, source: Source, folder: Path) -> None:
+    """Fit and save what the folder lacks."""
+
+    def fit(method: str, frame: pd.DataFrame) -> SNMM:
+        estimator = build_estimator(settings, method, settings.criteria[0], np.random.default_rng(settings.seed), verbose=True)
+        try:
+            # The warnings are in the report. One thread keeps the numbers the same on every machine size.
+            with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=FitWarning):
+                return estimator.fit(frame, *source.names)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            raise InputError(f"{method} broke down on these data ({error}); try fewer random_effects, or another model") from error
+
+    for method in settings.methods:
+        if not fit_path(folder, settings, method).exists():
+            fit(method, source.frame).save(fit_path(folder, settings, method))
+    if settings.name == "auction" and not (folder / AUCTION).exists():
+        write_text(folder / AUCTION, json.dumps(source.facts | validation.compare(settings, source.frame, fit), indent=1))

@@ -1,0 +1,65 @@
+"""The truth of a simulation study: drawing data from it, and scoring a curve against it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from snmmstudy.errors import InputError
+from snmmstudy.estimation.numerics import Array
+from snmmstudy.settings import Settings
+from snmmstudy.study.building import build_curve, build_model, time_origin, true_mean
+
+_GRID = 200
+
+
+def draw_effects(settings: Settings, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The effects (p, N, J) and the times (N, J) of one data set."""
+    design, truth = settings.design, settings.truth
+    effects = truth.mu + rng.standard_normal((design.n_subjects, len(truth.mu))) * np.sqrt(truth.gamma)
+    shape = (design.n_subjects, design.n_times)
+    steps = np.sort(rng.uniform(0, design.n_times, shape)) if design.irregular else np.arange(1, design.n_times + 1)
+    return np.repeat(effects.T[:, :, None], design.n_times, axis=2), np.broadcast_to(steps * design.time_step, shape)
+
+
+def simulate(settings: Settings, replicate: int) -> pd.DataFrame:
+    """One data set, ``subject, time, response``. It depends on the seed and the replicate alone."""
+    rng = np.random.default_rng([settings.seed, 0, replicate])
+    effects, times = draw_effects(settings, rng)
+    means = true_mean(settings)(times, **dict(zip(build_model(settings).effects, effects, strict=True)))
+    responses = means + rng.standard_normal(times.shape) * np.sqrt(settings.truth.sigma2)
+    subjects = np.repeat(np.arange(1, len(times) + 1), times.shape[1])
+    return pd.DataFrame({"subject": subjects, "time": times.ravel(), "response": responses.ravel()})
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """The map from a population curve back to f's own axes, by the true means.
+
+    Only the population curve is identified, so this is how every estimate of f is plotted and scored.
+    """
+
+    axis: Array  # midpoints of equal parts of `truth.range`
+    truth: Array  # f there
+    times: Array  # at which the true population curve meets them
+    level: Array  # a and b there
+    scale: Array
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Yardstick":
+        """The yardstick of a study."""
+        model, (low, high) = build_model(settings), settings.truth.range
+        axis = low + (high - low) * (np.arange(_GRID) + 0.5) / _GRID
+        grid = np.linspace(-3, 4, 1401) * settings.design.n_times * settings.design.time_step
+        means = np.repeat(np.array(settings.truth.mu)[:, None, None], len(grid), axis=2)
+        a, b, c = (term[0] for term in model.terms(means, grid - time_origin(settings, model)))
+        order = np.flatnonzero(np.isfinite(a + b + c))
+        order = order[np.argsort(c[order])]
+        if not (len(order) and c[order[0]] <= low and high <= c[order[-1]]):
+            raise InputError(f"truth.range {[low, high]} lies far from where the design sees f")
+        times, level, scale = (np.interp(axis, c[order], values[order]) for values in (grid, a, b))
+        return cls(axis, build_curve(settings)(axis), times, level, scale)
+
+    def to_f(self, values: Array) -> Array:
+        """A population curve at `times`, as f."""
+        return (np.asarray(values, float) - self.level) / self.scale
