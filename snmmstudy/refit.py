@@ -10,7 +10,9 @@ from snmmstudy.errors import InputError, check_choice
 
 def main() -> None:
     """Refit with the study's own seeds, and write the data and the full report of a single fit."""
-    parser = argparse.ArgumentParser(prog="python -m snmmstudy.refit", description="Fit one replicate of a study again.")
+    parser = argparse.ArgumentParser(
+        prog="python -m snmmstudy.refit", description="Fit one replicate of a study again."
+    )
     parser.add_argument("folder", type=Path, help="the study's results")
     parser.add_argument("replicate", type=int, help="as in estimates.csv")
     parser.add_argument("--method", help="by default, the study's first")
@@ -28,11 +30,15 @@ def main() -> None:
         if folders.read_manifest(arguments.folder)["experiment"] not in SIMULATIONS:
             raise InputError(f"'{arguments.folder}' does not hold a simulation study")
         settings = folders.read_settings(arguments.folder)
-        task = replicate.Task(arguments.replicate, arguments.method or settings.methods[0], arguments.criterion or settings.criteria[-1])
+        task = replicate.Task(
+            arguments.replicate, arguments.method or settings.methods[0], arguments.criterion or settings.criteria[-1]
+        )
         check_choice("method", task.method, settings.methods)
         check_choice("criterion", task.criterion, settings.criteria)
         if not 0 <= task.replicate < settings.replicates:
-            raise InputError(f"the replicates of this study run from 0 to {settings.replicates - 1}, not to {task.replicate}")
+            raise InputError(
+                f"the replicates of this study run from 0 to {settings.replicates - 1}, not to {task.replicate}"
+            )
         folder = arguments.folder / "refits" / "-".join(map(str, task))
         folder.mkdir(parents=True, exist_ok=True)
         frame = replicate.simulate(settings, task.replicate)

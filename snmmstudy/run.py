@@ -59,7 +59,9 @@ def _choices(words: Sequence[str]) -> dict[str, list[str]]:
     """Each override's key, and the values that it takes."""
     parsed = OverridesParser.create().parse_overrides(list(words))
     return {
-        item.get_key_element(): list(item.sweep_string_iterator()) if item.is_sweep_override() else [item.get_value_element_as_str()]
+        item.get_key_element(): list(item.sweep_string_iterator())
+        if item.is_sweep_override()
+        else [item.get_value_element_as_str()]
         for item in parsed
         if not item.is_hydra_override()
     }
@@ -96,7 +98,9 @@ def job(config: DictConfig) -> None:
         folder = Path(os.environ[_SWEEP_DIR]) / Sweep.folder_name(point)
         if not details.launcher["_target_"].endswith("BasicLauncher"):  # the points run side by side
             share = details.launcher.get("cpus_per_task") or 1
-            settings = settings.model_copy(update={"n_jobs": share if settings.n_jobs < 0 else min(settings.n_jobs, share)})
+            settings = settings.model_copy(
+                update={"n_jobs": share if settings.n_jobs < 0 else min(settings.n_jobs, share)}
+            )
     plan = _plan(settings, details.overrides.task)
 
     from snmmstudy import pipeline  # the heavy imports wait until the settings are known to be good

@@ -151,7 +151,20 @@ class Dask(_Group):
 
 _BY_TARGET = Discriminator(lambda value: "<plugin>" if isinstance(value, dict) and "_target_" in value else "<stock>")
 _Plugin = Annotated[Plugin, Tag("<plugin>")]
-_FITTING = ("seed", "model", "dictionary", "covariance", "random_effects", "start", "saem", "lasso", "spline", "snm", "joint", "level")
+_FITTING = (
+    "seed",
+    "model",
+    "dictionary",
+    "covariance",
+    "random_effects",
+    "start",
+    "saem",
+    "lasso",
+    "spline",
+    "snm",
+    "joint",
+    "level",
+)
 _RELEVANT = {
     "parametric": (*_FITTING, "curve", "design", "truth"),
     "semiparam": (*_FITTING, "curve", "design", "truth"),
@@ -213,7 +226,9 @@ class Settings(_Group):
         if self.n_jobs == 0:
             raise InputError("n_jobs must be a number of workers, or -1 for all cores")
         if self.saem.burn_in is not None and not self.saem.burn_in < (self.saem.iterations or 0):
-            raise InputError(f"saem.burn_in ({self.saem.burn_in}) must be below saem.iterations ({self.saem.iterations})")
+            raise InputError(
+                f"saem.burn_in ({self.saem.burn_in}) must be below saem.iterations ({self.saem.iterations})"
+            )
         if not self.truth.range[0] < self.truth.range[1]:
             raise InputError(f"truth.range must be [low, high], not {list(self.truth.range)}")
         absent = [f"data.{key}" for key in ("path", "subject", "time", "response") if getattr(self.data, key) is None]
@@ -265,9 +280,13 @@ def unknown_key(key: str) -> InputError:
 def parse(values: Mapping[str, Any]) -> Settings:
     """Validate plain values. The first fault becomes a one-line `InputError`."""
     if values.get("name") is None:
-        raise InputError(f"name an experiment with +experiment=NAME; choose from: {', '.join(EXPERIMENTS)} (or see --help)")
+        raise InputError(
+            f"name an experiment with +experiment=NAME; choose from: {', '.join(EXPERIMENTS)} (or see --help)"
+        )
     # `methods=snm` is a natural way to write a list of one.
-    lists = {key: [values[key]] for key in ("methods", "criteria", "random_effects") if isinstance(values.get(key), str)}
+    lists = {
+        key: [values[key]] for key in ("methods", "criteria", "random_effects") if isinstance(values.get(key), str)
+    }
     try:
         return Settings.model_validate({**values, **lists})
     except ValidationError as errors:

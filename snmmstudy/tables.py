@@ -29,7 +29,11 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     def guard(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
-    safe = frame.apply(lambda column: column if column.dtype.kind in "biufMm" else column.map(guard)) if len(frame) else frame
+    safe = (
+        frame.apply(lambda column: column if column.dtype.kind in "biufMm" else column.map(guard))
+        if len(frame)
+        else frame
+    )
     with replacing(path) as temporary:
         safe.rename(columns=guard).to_csv(temporary, index=False, lineterminator="\n")
 
@@ -51,7 +55,9 @@ def symbol(name: str) -> str:
         return name
     if name == "sigma2":
         return "σ²"
-    return {"mu": "μ", "gamma": "γ", "rho": "ρ"}[found[1]] + found[2].translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
+    return {"mu": "μ", "gamma": "γ", "rho": "ρ"}[found[1]] + found[2].translate(
+        str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+    )
 
 
 def latex_text(text: str) -> str:
@@ -80,6 +86,8 @@ def to_markdown(cells: pd.DataFrame) -> str:
 
 def to_latex(cells: pd.DataFrame) -> str:
     """A table of strings as a booktabs tabular."""
-    layout = "".join("p{7cm}" if cells[name].str.len().max() > 60 else "l" if is_text(cells[name]) else "r" for name in cells)
+    layout = "".join(
+        "p{7cm}" if cells[name].str.len().max() > 60 else "l" if is_text(cells[name]) else "r" for name in cells
+    )
     styler = cells.style.hide(axis="index").format(latex_text).format_index(latex_text, axis="columns")
     return str(styler.to_latex(hrules=True, column_format=layout))

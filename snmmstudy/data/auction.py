@@ -55,7 +55,9 @@ def load_auctions(path: Path, item: str, days: int) -> Auctions:
         prices = live_prices(bids["bid"], bids["bidder"], bids["openbid"].iloc[0])
         n_matching += abs(prices[-1] - bids["price"].iloc[-1]) < 0.005
         if len(bids) > 1:
-            kept.append(pd.DataFrame({"auction": label, "day": bids["bidtime"], "price": prices, "root_price": np.sqrt(prices)}))
+            kept.append(
+                pd.DataFrame({"auction": label, "day": bids["bidtime"], "price": prices, "root_price": np.sqrt(prices)})
+            )
     if not kept:
         raise InputError(f"no {days}-day auction of {item!r} has two bids")
     return Auctions(pd.concat(kept), history["auctionid"].nunique(), int(n_matching))
@@ -87,7 +89,11 @@ def download(url: str, sha256: str, cache: str | None) -> Path:
         downloader = pooch.HTTPDownloader(timeout=30)
         return Path(pooch.retrieve(url, f"sha256:{sha256}", "online-auctions.zip", folder, downloader=downloader))
     except (OSError, ValueError) as error:
-        cause = "it does not have the expected SHA-256 hash" if "hash" in str(error) else f"the download failed ({type(error).__name__})"
+        cause = (
+            "it does not have the expected SHA-256 hash"
+            if "hash" in str(error)
+            else f"the download failed ({type(error).__name__})"
+        )
         raise InputError(
             f"cannot get the auction data: {cause}. Get 'Online Auctions Dataset.zip' from "
             "https://doi.org/10.5281/zenodo.11259259, and set data.path to it or to the auction.csv inside"

@@ -14,7 +14,10 @@ _MISSING = {"", "na", "n/a", "nan", "null", "none", "nat", "#n/a", "<na>", ".", 
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap])?\.?(?:m\.?)?", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?![\d/.-])")
-_OTHER_DATE = re.compile(r"\d{4}[/.-]\d{1,2}([/.-]\d{1,2}|$)|\d{1,2}[ -][a-z]{3,9}\.?,?[ -]\d{2,4}|[a-z]{3,9}\.? \d{1,2},? \d{4}", re.IGNORECASE)
+_OTHER_DATE = re.compile(
+    r"\d{4}[/.-]\d{1,2}([/.-]\d{1,2}|$)|\d{1,2}[ -][a-z]{3,9}\.?,?[ -]\d{2,4}|[a-z]{3,9}\.? \d{1,2},? \d{4}",
+    re.IGNORECASE,
+)
 
 
 def _grammar(decimal: str) -> re.Pattern[str]:
@@ -36,7 +39,11 @@ def _tidy(cell: str) -> str:
 
 def _marks(cell: Any) -> str:
     """The decimal marks under which a cell is a number."""
-    return "".join(mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(_tidy(cell))) if isinstance(cell, str) else ".,"
+    return (
+        "".join(mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(_tidy(cell)))
+        if isinstance(cell, str)
+        else ".,"
+    )
 
 
 def _shown_mark(cells: Iterable[Any]) -> str | None:
@@ -53,10 +60,14 @@ def _shown_mark(cells: Iterable[Any]) -> str | None:
 def is_mostly_numeric(cells: Sequence[Any]) -> bool:
     """Whether a column is one of numbers, so that stray text in it is an error and not a category."""
     present = [cell for cell in set(cells) if not is_missing(cell)]
-    return sum(isinstance(cell, str | int | float) and not isinstance(cell, bool) and bool(_marks(cell)) for cell in present) > 0.75 * len(present)
+    return sum(
+        isinstance(cell, str | int | float) and not isinstance(cell, bool) and bool(_marks(cell)) for cell in present
+    ) > 0.75 * len(present)
 
 
-def to_numbers(name: str, cells: Sequence[Any], rows: Sequence[int], decimal: str | None, context: Iterable[Any]) -> np.ndarray:
+def to_numbers(
+    name: str, cells: Sequence[Any], rows: Sequence[int], decimal: str | None, context: Iterable[Any]
+) -> np.ndarray:
     """Floats, with NaN where a cell is missing. `context` holds other cells of the file."""
     distinct = dict.fromkeys(cells)
     mark = decimal or _shown_mark(distinct) or _shown_mark(context)
@@ -75,7 +86,9 @@ def to_numbers(name: str, cells: Sequence[Any], rows: Sequence[int], decimal: st
                 raise refuse(cell, f"does not have the decimal mark '{mark}' of the other numbers (see data.decimal)")
             raise refuse(cell, "is not a finite number")
         elif mark is None and "," in text:
-            raise refuse(cell, "may have a decimal comma or a thousands separator; set data.decimal=comma or data.decimal=point")
+            raise refuse(
+                cell, "may have a decimal comma or a thousands separator; set data.decimal=comma or data.decimal=point"
+            )
         else:
             digits = text.replace(" ", "").replace("'", "")
             values[cell] = float(digits.replace(".", "").replace(",", ".") if mark == "," else digits.replace(",", ""))
@@ -92,11 +105,22 @@ def _kind(cell: Any) -> str:
     if not isinstance(cell, str) or _marks(cell):
         return "number"
     text = _tidy(cell)
-    return "clock" if _CLOCK.fullmatch(text) else "date" if _NUMERIC_DATE.match(text) or _OTHER_DATE.match(text) else "number"
+    return (
+        "clock"
+        if _CLOCK.fullmatch(text)
+        else "date"
+        if _NUMERIC_DATE.match(text) or _OTHER_DATE.match(text)
+        else "number"
+    )
 
 
 def to_times(
-    name: str, cells: Sequence[Any], rows: Sequence[int], decimal: str | None, context: Iterable[Any], dayfirst: bool | None
+    name: str,
+    cells: Sequence[Any],
+    rows: Sequence[int],
+    decimal: str | None,
+    context: Iterable[Any],
+    dayfirst: bool | None,
 ) -> Any:
     """Numbers, dates or durations since midnight: whichever most of the first cells are."""
     kinds = [_kind(cell) for cell in cells[:200] if not is_missing(cell)] or ["number"]
@@ -114,7 +138,9 @@ def to_times(
             values[cell] = _clock(cell) if kind == "clock" else _date(cell, bool(dayfirst))
         except (ValueError, OverflowError):
             what = "a clock time" if kind == "clock" else "a date"
-            raise InputError(f"column {name!r}, row {rows[cells.index(cell)]}: '{cell}' is not {what} like the others") from None
+            raise InputError(
+                f"column {name!r}, row {rows[cells.index(cell)]}: '{cell}' is not {what} like the others"
+            ) from None
     parsed = [values.get(cell) for cell in cells]
     return pd.to_timedelta(parsed) if kind == "clock" else pd.to_datetime(parsed)
 

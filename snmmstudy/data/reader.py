@@ -65,7 +65,9 @@ def read_table(
         elif name == response or cells.is_mostly_numeric(values):
             table[name] = cells.to_numbers(name, values, rows, mark, context)
         else:
-            table[name] = pd.array([None if _text(value) in ("", "NA") else _text(value) for value in values], dtype=object)
+            table[name] = pd.array(
+                [None if _text(value) in ("", "NA") else _text(value) for value in values], dtype=object
+            )
     return pd.DataFrame(table, index=pd.Index(rows, name="row"))
 
 

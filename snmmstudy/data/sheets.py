@@ -18,7 +18,12 @@ MOST_ROWS = 2_000_000
 _TITLE_ROWS = 100  # searched for the header
 _MOST_BYTES = 2**31
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_MARKS = {codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 Row = tuple[int, Sequence[Any]]  # with its number, as an editor or a spreadsheet shows it
 
@@ -51,7 +56,9 @@ def read_sheet(
         for _, cells in islice(rows, _TITLE_ROWS):
             if wanted <= set(map(_key, cells)):
                 return _collect(path, rows, cells, names, is_workbook)
-            closest = max(closest, cells, key=lambda row: (len(wanted & set(map(_key, row))), sum(map(bool, map(_key, row)))))
+            closest = max(
+                closest, cells, key=lambda row: (len(wanted & set(map(_key, row))), sum(map(bool, map(_key, row))))
+            )
     if not any(map(_key, closest)):
         raise InputError(f"'{path}' is empty")
     absent = next(name for name in names if _key(name) not in set(map(_key, closest)))
@@ -60,7 +67,9 @@ def read_sheet(
 
 def _key(name: Any) -> str:
     """A column's name without its case, its spaces or the way its accents are composed."""
-    return "".join(unicodedata.normalize("NFKC", "" if name is None else str(name)).casefold().split()).strip("\ufeff\u200b")
+    return "".join(unicodedata.normalize("NFKC", "" if name is None else str(name)).casefold().split()).strip(
+        "\ufeff\u200b"
+    )
 
 
 def _too_long(path: Path) -> InputError:
@@ -71,7 +80,9 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
     """By the mark if there is one; else UTF-16 where every other byte is zero, UTF-8, and last Windows-1252."""
     marked = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
     head = content[:4000]
-    wide = [name for name, half in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])) if half.count(0) > len(head) / 4]
+    wide = [
+        name for name, half in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])) if half.count(0) > len(head) / 4
+    ]
     for name in [encoding] if encoding else marked or wide or ["utf-8", "cp1252"]:
         try:
             text = content.decode(name)
@@ -107,7 +118,9 @@ def _splittings(path: Path, content: bytes, encoding: str | None, delimiter: str
         except csv.Error as error:
             raise InputError(f"'{path}', row {last + 1}: {error}") from None
 
-    return (split(mark) for mark in ([delimiter] if delimiter else _DELIMITERS) if delimiter or mark in text or mark == ",")
+    return (
+        split(mark) for mark in ([delimiter] if delimiter else _DELIMITERS) if delimiter or mark in text or mark == ","
+    )
 
 
 def _worksheets(path: Path, content: bytes, sheet: str | None) -> Iterator[Iterator[Row]]:
@@ -129,7 +142,11 @@ def _cell(cell: Any) -> Any:
     """A cell's value; one shown with leading zeros, such as 007, keeps them."""
     if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))
-    return cell.value if isinstance(cell.value, str | int | float | datetime.date | datetime.time | datetime.timedelta) else ""
+    return (
+        cell.value
+        if isinstance(cell.value, str | int | float | datetime.date | datetime.time | datetime.timedelta)
+        else ""
+    )
 
 
 def _collect(path: Path, rows: Iterator[Row], header: Sequence[Any], names: Sequence[str], is_workbook: bool) -> Sheet:

@@ -10,9 +10,9 @@ _BATCHES = 8
 def judge(series: Array, standard_errors: Array, names: list[str], precision: float | None) -> str:
     """Why the series, of shape (iterations, k), have not converged; empty if they have.
 
-    A series drifts if the change along its trend over half the window exceeds four Monte Carlo errors plus half
-    its parameter's standard error. A run that can go on has a `precision`: it is allowed half that drift, and the
-    Monte Carlo error of its mean must be below that share of the standard error. Monte Carlo errors come from batch means.
+    A series drifts if its trend, over half the window, exceeds four Monte Carlo errors plus one standard error of
+    its parameter. A run that can go on has a `precision`, and is held to two plus a quarter; the Monte Carlo error
+    of its mean must also be below that share of the standard error. Monte Carlo errors come from batch means.
     """
     if len(series) < 2 * _BATCHES:
         return "too few iterations to judge convergence"
@@ -23,7 +23,7 @@ def judge(series: Array, standard_errors: Array, names: list[str], precision: fl
     time = (np.arange(_BATCHES) - (_BATCHES - 1) / 2) / (_BATCHES / 2)
     drift = time @ batches / (time @ time)
     noise = np.sqrt(((batches - np.outer(time, drift)) ** 2).sum(axis=0) / (_BATCHES - 2) / (time @ time))
-    excess = np.abs(drift) - (4 * noise + 0.5) * (1 if precision is None else 0.5)
+    excess = np.abs(drift) - (4 * noise + 1 if precision is None else 2 * noise + 0.25)
     if excess.max() > 0:
         worst = excess.argmax()
         return f"{names[worst]} is still drifting, by {abs(drift[worst]):.1f} standard errors in {len(series) // 2} iterations"

@@ -69,7 +69,9 @@ class Covariates:
             centred = block[:, 1:] - block[:, 1:].mean(axis=0)
             centred /= np.maximum(np.abs(block[:, 1:]).max(axis=0, initial=0), 1e-300)
             if block.shape[1] >= n_subjects or np.linalg.matrix_rank(centred, 1e-9) < centred.shape[1]:
-                raise InputError(f"the formula {text!r} has constant or collinear terms, or too many for {n_subjects} subjects")
+                raise InputError(
+                    f"the formula {text!r} has constant or collinear terms, or too many for {n_subjects} subjects"
+                )
             self._specifications.append(matrix.model_spec)
             self.terms += list(matrix.columns[1:])
             targets += [list(effects).index(effect)] * centred.shape[1]
@@ -102,7 +104,9 @@ class Covariates:
         blocks = [np.ones((count, self.n_effects))]
         for specification in self._specifications:
             try:
-                blocks.append(specification.get_model_matrix(pd.DataFrame(values, index=range(count))).to_numpy(float)[:, 1:])
+                blocks.append(
+                    specification.get_model_matrix(pd.DataFrame(values, index=range(count))).to_numpy(float)[:, 1:]
+                )
             except Exception as error:
                 raise InputError(f"cannot use these covariates: {str(error).splitlines()[0]}") from None
         return np.hstack(blocks)

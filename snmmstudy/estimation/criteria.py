@@ -24,7 +24,12 @@ class MaximumLikelihood(_Criterion):
         deviations = chains.effects - self.structure.means(self.start.fixed[None])
         flat = deviations.reshape(-1, deviations.shape[-1])
         n_chains = len(squares)
-        return [deviations.sum(axis=0) / n_chains, flat.T @ flat / n_chains, squares.sum() / n_chains, chains.fixed[0].copy()]
+        return [
+            deviations.sum(axis=0) / n_chains,
+            flat.T @ flat / n_chains,
+            squares.sum() / n_chains,
+            chains.fixed[0].copy(),
+        ]
 
     def maximise(self, statistics: Statistics, chains: Chains, current: Parameters) -> Parameters:
         """The M step. The chains then draw about the new beta."""

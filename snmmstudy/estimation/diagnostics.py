@@ -33,7 +33,9 @@ def to_population(fit: Fitted, shape: CurveShape) -> tuple[Array, Array]:
 def outliers(fit: Fitted, residuals: Array) -> Array:
     """Which observations (n,) lie further out than Gaussian noise would put any of them."""
     # Residuals are smaller than errors, since the effects have been fitted to them.
-    kept = np.clip(1 - np.vdot(fit.marginal.weights.sum(axis=0), fit.solution.parameters.covariance) / len(residuals), 0.1, 1)
+    kept = np.clip(
+        1 - np.vdot(fit.marginal.weights.sum(axis=0), fit.solution.parameters.covariance) / len(residuals), 0.1, 1
+    )
     scale = max(np.median(np.abs(residuals)) / 0.6745 / np.sqrt(kept), 0.05 * np.std(residuals))
     limit = max(-ndtri(0.005 / len(residuals)), 4.0) * scale
     sizes = np.abs(residuals)
@@ -70,16 +72,25 @@ def findings(fit: Fitted, residuals: Array) -> list[str]:
         for i in places[:5]
     ]
     if len(places) > 5:
-        found.append(f"{len(places) - 5} more possible outliers are marked among the fitted values; the noise may not be Gaussian.")
+        found.append(
+            f"{len(places) - 5} more possible outliers are marked among the fitted values; the noise may not be Gaussian."
+        )
     spreads = np.sqrt(np.maximum(fit.solution.parameters.covariance.diagonal(), 1e-300))
     if (far := np.abs(fit.deviations / spreads).max(axis=1) > max(-ndtri(0.005 / fit.deviations.size), 3.5)).any():
-        found.append(f"Far from the others in their effects: {data.subject} {listing([data.ids[i] for i in np.flatnonzero(far)])}.")
+        found.append(
+            f"Far from the others in their effects: {data.subject} {listing([data.ids[i] for i in np.flatnonzero(far)])}."
+        )
     same = panel.subjects[1:] == panel.subjects[:-1]
-    if same.sum() > 30 and (lag := np.sum((residuals[1:] * residuals[:-1])[same]) / np.sum(residuals[1:][same] ** 2)) > 0.4:
+    if (
+        same.sum() > 30
+        and (lag := np.sum((residuals[1:] * residuals[:-1])[same]) / np.sum(residuals[1:][same] ** 2)) > 0.4
+    ):
         found.append(
             f"Successive residuals are correlated ({lag:.2f}): subjects differ in ways that the model does not "
             "describe, and intervals may be too narrow."
         )
     if panel.counts.max() == 1:
-        found.append("No subject has two observations, so the noise cannot be told from the variation between subjects.")
+        found.append(
+            "No subject has two observations, so the noise cannot be told from the variation between subjects."
+        )
     return found

@@ -80,9 +80,7 @@ class Structure:
             return self._cross_products * expanded
         return np.einsum("nj,njk,nk->jk", self.covariates, expanded, self.covariates)
 
-    def regress(
-        self, effects: Array, precision: Array, fixed: Array, free: Array, noise: Array | None = None
-    ) -> Array:
+    def regress(self, effects: Array, precision: Array, fixed: Array, free: Array, noise: Array | None = None) -> Array:
         """Generalised least squares of effects (m, N, p) on A_i, for the `free` fixed effects; (m, q).
 
         The others keep their values in `fixed`, of shape (m, q). With standard normal `noise` (m, q), the result
@@ -124,7 +122,9 @@ def _regress(
     information = np.empty((size, size))
     for j in range(size):
         for k in range(size):
-            information[j, k] = cross_products[columns[j], columns[k]] * precision[targets[columns[j]], targets[columns[k]]]
+            information[j, k] = (
+                cross_products[columns[j], columns[k]] * precision[targets[columns[j]], targets[columns[k]]]
+            )
     root = cholesky(information)
     means, step = _means(covariates, targets, fixed, len(precision)), np.empty(size)
     for chain in range(len(fixed)):

@@ -96,7 +96,11 @@ class MixedEffectsEstimator(BaseEstimator):
         return inference.parameter_table(self._fit, level)
 
     def curve(
-        self, times: ArrayLike | None = None, level: float = 0.95, band: str = "pointwise", at: Mapping[str, Any] | None = None
+        self,
+        times: ArrayLike | None = None,
+        level: float = 0.95,
+        band: str = "pointwise",
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """The population curve: that of a subject whose random effects are zero, in the data's own units.
 
@@ -184,7 +188,13 @@ class MixedEffectsEstimator(BaseEstimator):
         }
         return pd.DataFrame(columns)
 
-    def log_likelihood(self, n_draws: int | None = None, restricted: bool = False, covariance: ArrayLike | None = None, sigma2: float | None = None) -> likelihood.LogLikelihood:
+    def log_likelihood(
+        self,
+        n_draws: int | None = None,
+        restricted: bool = False,
+        covariance: ArrayLike | None = None,
+        sigma2: float | None = None,
+    ) -> likelihood.LogLikelihood:
         """The marginal log-likelihood at the estimates, given the estimated curve: ``(value, error)``.
 
         `n_draws` is the number of importance draws a subject. With `restricted`, the fixed effects are integrated

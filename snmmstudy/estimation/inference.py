@@ -47,7 +47,9 @@ def trace_table(fit: Fitted) -> pd.DataFrame:
     gamma = trace[:, len(labels.fixed) : -1].reshape(len(trace), len(labels.effects), -1)
     entries = [gamma[:, j, k] / (1 if j == k else np.sqrt(gamma[:, j, j] * gamma[:, k, k])) for j, k in pairs]
     index = pd.RangeIndex(1, len(trace) + 1, name="iteration")
-    return pd.DataFrame(np.column_stack([fixed, *entries, trace[:, -1]]), index, [*labels.fixed, *labels.variances(pairs)])
+    return pd.DataFrame(
+        np.column_stack([fixed, *entries, trace[:, -1]]), index, [*labels.fixed, *labels.variances(pairs)]
+    )
 
 
 def _between_df(fit: Fitted) -> Array:
@@ -87,7 +89,11 @@ def _variance_rows(fit: Fitted, tails: Array) -> list[tuple]:
             continue
         scale = np.sqrt(gamma[j, j] * gamma[k, k])
         rho, gradient = gamma[j, k] / scale, np.zeros(len(covariance))
-        gradient[[place, pairs.index((j, j)), pairs.index((k, k))]] = 1 / scale, -rho / 2 / gamma[j, j], -rho / 2 / gamma[k, k]
+        gradient[[place, pairs.index((j, j)), pairs.index((k, k))]] = (
+            1 / scale,
+            -rho / 2 / gamma[j, j],
+            -rho / 2 / gamma[k, k],
+        )
         error = np.sqrt(abs(gradient @ covariance @ gradient))
         safe = np.clip(rho, -1 + 1e-12, 1 - 1e-12)
         interval = np.tanh(np.arctanh(safe) + stats.norm.ppf(tails) * error / (1 - safe**2))

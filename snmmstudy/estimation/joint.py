@@ -51,9 +51,13 @@ class JointStep(CurveStep):
         centres = shape.table.atoms(reference).mean(axis=0) * (groups > 0)
         peaks = np.abs(shape.table.atoms(np.linspace(reference.min(), reference.max(), 513))).max(axis=0)
         # An atom that barely reaches the data must not get a vast slab.
-        units = np.maximum(peaks, np.array([np.median(peaks[groups == g]) for g in range(groups.max() + 1)])[groups]) ** 2
+        units = (
+            np.maximum(peaks, np.array([np.median(peaks[groups == g]) for g in range(groups.max() + 1)])[groups]) ** 2
+        )
         level_variance = (3 * height) ** 2 * level_is_free(problem, shape.model.period is not None)
-        self.prior = Prior(groups - 1, np.bincount(groups)[1:], np.where(units > 0, units, 1), centres, height, level_variance)
+        self.prior = Prior(
+            groups - 1, np.bincount(groups)[1:], np.where(units > 0, units, 1), centres, height, level_variance
+        )
         self.weights = np.zeros((n_chains, len(groups)))  # of the centred atoms
         self.coefficients = self.weights.copy()
         self.scales = np.full(n_chains, height**2)  # what the slab variances have in common
@@ -104,7 +108,9 @@ def _draw_chains(
         regression = build(table[0], table[1], table[2], z[k], b[k], c[k])
         for _ in range(n_sweeps):
             variances, log_odds, scales[k] = draw_prior(prior, weights[k], scales[k], rng)
-            spike_slab.draw(regression, prior.centres, residual_variance, variances, log_odds, weights[k], workspace, rng)
+            spike_slab.draw(
+                regression, prior.centres, residual_variance, variances, log_odds, weights[k], workspace, rng
+            )
 
 
 @compiled

@@ -38,7 +38,15 @@ class LassoStep(CurveStep):
         a, b, c = terms(self.shape.model, panel, chains.effects)
         level = threshold(parameters.residual_variance, self.gamma, len(table.names))
         self._solved = _solve_chains(
-            table.grid, table.pattern, table.pieces, panel.responses - a, b, c, level, self.coefficients, self._workspace
+            table.grid,
+            table.pattern,
+            table.pieces,
+            panel.responses - a,
+            b,
+            c,
+            level,
+            self.coefficients,
+            self._workspace,
         )
         return self.shape.mean(panel, self.coefficients)
 

@@ -81,7 +81,9 @@ def _change(marginal: Marginal, now: tuple[Array, Parameters], last: tuple[Array
 
 def _corrected(problem: Problem, parameters: Parameters, df: float) -> Parameters:
     """Ke and Wang's correction of all the variances for the curve's degrees of freedom."""
-    n_residual = len(problem.panel) - (problem.structure.latent | ~problem.structure.anchored).sum() * problem.restricted
+    n_residual = (
+        len(problem.panel) - (problem.structure.latent | ~problem.structure.anchored).sum() * problem.restricted
+    )
     factor = n_residual / max(n_residual - df, 1)
     return Parameters(parameters.fixed, parameters.covariance * factor, parameters.residual_variance * factor)
 
@@ -106,4 +108,6 @@ def _solution(
     effects = chains.effects + inflation * apply(square_root(marginal.conditional_covariance), noise)
     average = Draws(chains.fixed, chains.effects, curve_step.coefficients)
     spread = Draws(fixed, effects, curve_step.draw_coefficients(count, estimate.residual_variance, rng))
-    return Solution(estimate, average, spread, trace, 0, not message, message, curve_step.degrees_of_freedom, curve_step.notes())
+    return Solution(
+        estimate, average, spread, trace, 0, not message, message, curve_step.degrees_of_freedom, curve_step.notes()
+    )

@@ -118,7 +118,9 @@ def _named_terms(kernel: Array, effects: Array, starts: Array, times: Array) -> 
     a, b, c = np.empty(shape), np.empty(shape), np.empty(shape)
     for chain in range(len(effects)):
         for i in range(effects.shape[1]):
-            level, scale, rate, shift = _affine(kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2])
+            level, scale, rate, shift = _affine(
+                kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2]
+            )
             for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
                 a[chain, row], b[chain, row], c[chain, row] = level, scale, rate * times[row] + shift
     return a, b, c
@@ -132,7 +134,9 @@ def _named_squares(
     for chain in range(len(effects)):
         own = np.uint64(chain % len(curves))
         for i in range(effects.shape[1]):
-            level, scale, rate, shift = _affine(kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2])
+            level, scale, rate, shift = _affine(
+                kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2]
+            )
             total = 0.0
             for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
                 residual = responses[row] - level - scale * curve_at(grid, curves, own, rate * times[row] + shift)

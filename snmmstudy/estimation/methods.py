@@ -72,21 +72,27 @@ class Method:
             return CurveShape(self.model, tabulate(dictionary, dictionary.origin, dictionary.origin + period, True))
         points = self.points(aligned=self.options.dictionary is None or self.start[1] is not None)
         margin = 0.5 * float(np.ptp(points))
-        return CurveShape(self.model, tabulate(dictionary, float(points.min()) - margin, float(points.max()) + margin, False))
+        return CurveShape(
+            self.model, tabulate(dictionary, float(points.min()) - margin, float(points.max()) + margin, False)
+        )
 
     def curve_step(self) -> CurveStep:
         """The method's curve step."""
         options, problem, model = self.options, self.problem, self.model
         if options.method in ("semi_saem", "snm"):
             smoother = smoother_for(problem, model, self.points(aligned=model.period is None), 0.1)
-            return SplineStep(problem, model, smoother, self.n_chains if options.method != "snm" else 1, options.smoothing)
+            return SplineStep(
+                problem, model, smoother, self.n_chains if options.method != "snm" else 1, options.smoothing
+            )
         dictionary = self.dictionary()
         if options.method == "lasso_saem":
             return LassoStep(problem, self.shape(dictionary), self.n_chains, options.lasso_gamma)
         others = [family for family in dictionary.families if not isinstance(family, Constant)]
         dictionary = Dictionary([Constant(), *others], dictionary.period, dictionary.origin)
         reference = reference_points(model, self.points(aligned=True))
-        return JointStep(problem, self.shape(dictionary), self.n_chains, dictionary.groups, reference, self.pilot.height)
+        return JointStep(
+            problem, self.shape(dictionary), self.n_chains, dictionary.groups, reference, self.pilot.height
+        )
 
     def run(self) -> tuple[CurveStep, Solution]:
         """Fit."""

@@ -82,7 +82,9 @@ class NLME(MixedEffectsEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, frame: pd.DataFrame, subject: str = "subject", time: str = "time", response: str = "response") -> Self:
+    def fit(
+        self, frame: pd.DataFrame, subject: str = "subject", time: str = "time", response: str = "response"
+    ) -> Self:
         """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning."""
         check_choice("method", self.method, ("saem", "linearisation"))
         options.check_common(self)

@@ -35,7 +35,9 @@ class Clock:
         if self.kind == "number" or pd.api.types.is_numeric_dtype(times):
             return numbers(times) - self.centre
         try:
-            spans = pd.to_datetime(times) - pd.Timestamp(str(self.epoch)) if self.kind == "date" else pd.to_timedelta(times)
+            spans = (
+                pd.to_datetime(times) - pd.Timestamp(str(self.epoch)) if self.kind == "date" else pd.to_timedelta(times)
+            )
         except (TypeError, ValueError) as error:
             raise InputError(f"the times must be {self.kind}s, as they were in the fit: {error}") from None
         return (spans / _DAY).to_numpy(float, na_value=np.nan) - self.centre
@@ -84,7 +86,9 @@ def numbers(values: pd.Series) -> Array:
     bad = ~np.isfinite(result)
     if bad.any() and (bad := bad & values.notna().to_numpy()).any():
         first = int(bad.argmax())
-        raise InputError(f"column {values.name!r}, row {values.index[first]}: '{values.iloc[first]}' is not a finite number")
+        raise InputError(
+            f"column {values.name!r}, row {values.index[first]}: '{values.iloc[first]}' is not a finite number"
+        )
     return result
 
 
@@ -158,10 +162,16 @@ def check_fittable(data: Observations, least_times: int) -> None:
     """Refuse data from which a mixed model cannot be estimated."""
     panel = data.panel
     if len(data.ids) < 2:
-        raise InputError(f"there is only one subject ('{data.ids[0]}' in {data.subject!r}); a mixed model needs at least two")
+        raise InputError(
+            f"there is only one subject ('{data.ids[0]}' in {data.subject!r}); a mixed model needs at least two"
+        )
     if np.ptp(panel.responses) == 0:
-        raise InputError(f"the response {data.response!r} is constant ({panel.responses[0]:g}), so there is nothing to fit")
+        raise InputError(
+            f"the response {data.response!r} is constant ({panel.responses[0]:g}), so there is nothing to fit"
+        )
     if (n_times := len(np.unique(panel.times))) < least_times:
         raise InputError(f"too few distinct times: {data.time!r} has {n_times}, and at least {least_times} are needed")
     if panel.counts.max() > 1 and np.array_equal(panel.responses, panel.responses[panel.starts[panel.subjects]]):
-        raise InputError(f"the response {data.response!r} is constant within every subject, so there is no curve to fit")
+        raise InputError(
+            f"the response {data.response!r} is constant within every subject, so there is no curve to fit"
+        )

@@ -22,7 +22,9 @@ def check_common(options: Any) -> None:
         if value is not None and (not isinstance(value, Integral) or int(value) < least):
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     if options.burn_in is not None and not options.burn_in < (options.n_iterations or 0):
-        raise InputError(f"burn_in ({options.burn_in}) needs an n_iterations that is larger, not {options.n_iterations}")
+        raise InputError(
+            f"burn_in ({options.burn_in}) needs an n_iterations that is larger, not {options.n_iterations}"
+        )
 
 
 def marked(names: Sequence[str] | str, effects: Sequence[str], option: str) -> Array:

@@ -62,7 +62,9 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Gener
     """
     structure, panel = problem.structure, problem.panel
     chains = Chains(structure.means(fixed[None]), fixed[None].copy())
-    step = SplineStep(problem, model, smoother_for(problem, model, arguments(problem, model, chains.effects), 0.25), 1, "gml")
+    step = SplineStep(
+        problem, model, smoother_for(problem, model, arguments(problem, model, chains.effects), 0.25), 1, "gml"
+    )
     total = float(np.var(panel.responses))
     parameters = Parameters(fixed, np.diag(problem.spreads**2 * structure.random), total)
     for count in range(_MOST_PASSES):
@@ -89,7 +91,10 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Gener
         uncertainty = Marginal(problem, local.curvature[0], parameters).conditional_covariance
         covariance = (deviations.T @ deviations / len(deviations) + uncertainty.mean(axis=0)) * structure.estimated
         squares = local.squares.sum() + np.vdot(local.curvature[0], uncertainty)
-        previous, variance = variance, max(squares / max(len(panel) - step.degrees_of_freedom, len(panel) / 2), 1e-10 * total)
+        previous, variance = (
+            variance,
+            max(squares / max(len(panel) - step.degrees_of_freedom, len(panel) / 2), 1e-10 * total),
+        )
         parameters = Parameters(chains.fixed[0], covariance, variance)
         if count >= _LEAST_PASSES and abs(variance / previous - 1) < 0.02:
             break

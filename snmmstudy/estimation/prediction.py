@@ -72,14 +72,14 @@ def new_subject(fit: Fitted, covariates: Array, seen: Panel | None, wanted: Pane
     return values.mean(axis=0), values
 
 
-def predict(
-    fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level: float | None, noise: bool
-) -> Array:
+def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level: float | None, noise: bool) -> Array:
     """The estimate and, with a level, the two limits at each row of a frame; (3, rows), NaN where the time is."""
     data, result = fit.data, np.full((3, len(frame)), np.nan)
     labels = column(frame, data.subject)
     if labels.isna().any():
-        raise InputError(f"column {data.subject!r}, row {frame.index[labels.isna().to_numpy()][0]}: the subject is missing")
+        raise InputError(
+            f"column {data.subject!r}, row {frame.index[labels.isna().to_numpy()][0]}: the subject is missing"
+        )
     if frame.empty:
         return result
     codes, ids = number_subjects(labels)

@@ -59,7 +59,9 @@ class Sampler:
             self._sweeps += 1
             single = -1 if self._sweeps % 2 else self.random[self._sweeps // 2 % len(self.random)]
             _jump(effects, centres, root, precision, single, normals[0], proposal)
-            _accept(effects, proposal, centres, precision, False, squares, mean.squares(proposal), variance, tolerances[0])
+            _accept(
+                effects, proposal, centres, precision, False, squares, mean.squares(proposal), variance, tolerances[0]
+            )
             for k, tolerance in zip(self.random, tolerances[1:], strict=True):
                 _walk(effects, self.factors, k, self.scales[k], normals[1], proposal)
                 rate = _accept(
@@ -94,7 +96,9 @@ class Sampler:
         shift = self.problem.structure.means(step)
         proposal = chains.effects + shift - apply(self._compensation, shift)
         proposed = mean.squares(proposal)
-        prior = quadratic_form(proposal - centres - shift, precision) - quadratic_form(chains.effects - centres, precision)
+        prior = quadratic_form(proposal - centres - shift, precision) - quadratic_form(
+            chains.effects - centres, precision
+        )
         change = ((proposed - squares) / variance + prior).reshape(len(noise), -1).sum(axis=1)
         taken = np.repeat(change < 2 * rng.standard_exponential(len(noise)), copies)
         chains.effects[taken], squares[taken] = proposal[taken], proposed[taken]
@@ -104,7 +108,9 @@ class Sampler:
 
 
 @compiled
-def _jump(effects: Array, centres: Array, root: Array, precision: Array, single: int, normals: Array, out: Array) -> None:
+def _jump(
+    effects: Array, centres: Array, root: Array, precision: Array, single: int, normals: Array, out: Array
+) -> None:
     """Propose from the prior: all the effects, or if `single` is not negative, that one given the others."""
     n_chains, n_subjects, n_effects = effects.shape
     for chain in range(n_chains):

@@ -99,11 +99,15 @@ def _shape(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Shap
     saved = header.get("model") or header["function"]
     in_python = any(saved.get(key, "") is None for key in ("a", "b", "c", "function"))
     if in_python and model is None:
-        raise InputError("this fit's model was written in Python, which a saved fit cannot hold; pass it again as model=")
+        raise InputError(
+            "this fit's model was written in Python, which a saved fit cannot hold; pass it again as model="
+        )
     if "function" in header:
         return KnownShape(model if in_python else saved["function"], saved["effects"], saved["logged"])
     cells, atoms = arrays["cells"].astype(np.int64), arrays["atoms"].astype(np.int64)
-    table = from_entries(header["atoms"]["names"], arrays["edges"], header["atoms"]["periodic"], cells, atoms, arrays["pieces"])
+    table = from_entries(
+        header["atoms"]["names"], arrays["edges"], header["atoms"]["periodic"], cells, atoms, arrays["pieces"]
+    )
     return CurveShape(model if in_python else Model(**saved), table)
 
 

@@ -122,7 +122,9 @@ class SNMM(MixedEffectsEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, frame: pd.DataFrame, subject: str = "subject", time: str = "time", response: str = "response") -> Self:
+    def fit(
+        self, frame: pd.DataFrame, subject: str = "subject", time: str = "time", response: str = "response"
+    ) -> Self:
         """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning."""
         check_choice("method", self.method, METHODS)
         check_choice("smoothing", self.smoothing, ("gcv", "gml"))
@@ -142,7 +144,9 @@ class SNMM(MixedEffectsEstimator):
         if not self.anchor and self.method != "snm":
             held &= ~random | (np.arange(len(effects)) == roles.scale)
         padding = (0, len(covariates.terms))
-        structure = Structure(covariates.matrix, covariates.targets, random, self.covariance == "full", np.pad(held, padding))
+        structure = Structure(
+            covariates.matrix, covariates.targets, random, self.covariance == "full", np.pad(held, padding)
+        )
         means = [f"mu{k + 1}" for k in range(len(effects))]
         labels = Labels(effects, covariates.names(means), numbered=True)
         scale = roles.scale if roles.scale is not None and random[roles.scale] else None
@@ -152,7 +156,9 @@ class SNMM(MixedEffectsEstimator):
         with announcing_compilation(self.verbose):
             step, solution = Method(self, problem, model, np.pad(roles.means, padding), rng).run()
         unidentified = np.pad(roles.unidentified, padding)
-        return self._adopt(Fitted(data, covariates, problem, step.shape, solution, unidentified, int(rng.integers(2**62))))
+        return self._adopt(
+            Fitted(data, covariates, problem, step.shape, solution, unidentified, int(rng.integers(2**62)))
+        )
 
     @property
     def _shape(self) -> CurveShape:
@@ -180,7 +186,11 @@ class SNMM(MixedEffectsEstimator):
         """The observations as a subject without random effects would have given them: ``subject, time, response``."""
         times, responses = diagnostics.to_population(self._fit, self._shape)
         data = self._fit.data
-        columns = {"subject": pd.Index(data.ids)[data.panel.subjects], "time": data.clock.to_user(times), "response": responses}
+        columns = {
+            "subject": pd.Index(data.ids)[data.panel.subjects],
+            "time": data.clock.to_user(times),
+            "response": responses,
+        }
         return pd.DataFrame(columns)
 
     def velocity(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -199,7 +209,9 @@ class SNMM(MixedEffectsEstimator):
         check_level(level)
         table, interior = growth.peak(self._fit, level)
         times = list(self._fit.data.clock.to_user(table.loc["time"].to_numpy()))
-        return pd.DataFrame([times, table.loc["velocity"].tolist()], table.index, table.columns).assign(interior=interior)
+        return pd.DataFrame([times, table.loc["velocity"].tolist()], table.index, table.columns).assign(
+            interior=interior
+        )
 
 
 def _check_cycle(data: Observations, model: Model, means: np.ndarray) -> Observations:

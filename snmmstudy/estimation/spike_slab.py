@@ -90,7 +90,12 @@ def _evidence(score: float, information: float, precision: float, residual_varia
 
 @compiled
 def _sweep(
-    factor: _Factor, regression: Regression, size: int, residual_variance: float, log_odds: Array, rng: np.random.Generator
+    factor: _Factor,
+    regression: Regression,
+    size: int,
+    residual_variance: float,
+    log_odds: Array,
+    rng: np.random.Generator,
 ) -> int:
     """Draw each atom's inclusion in turn, given the others'."""
     column = np.empty(len(log_odds))
@@ -106,7 +111,10 @@ def _sweep(
         # Most atoms fail on the fit alone, before the cost of their slab is counted; that saves the logarithms.
         wanted = log_odds[j] + 0.5 * score * score / (information * residual_variance) > -tolerance
         if wanted:
-            wanted = np.log1p(np.exp(-log_odds[j] - _evidence(score, information, precisions[j], residual_variance))) < tolerance
+            wanted = (
+                np.log1p(np.exp(-log_odds[j] - _evidence(score, information, precisions[j], residual_variance)))
+                < tolerance
+            )
         if wanted and places[j] < 0:
             size = _include(factor, regression, j, size)
         elif not wanted and places[j] >= 0:
@@ -116,7 +124,12 @@ def _sweep(
 
 @compiled
 def _swap(
-    factor: _Factor, regression: Regression, size: int, residual_variance: float, log_odds: Array, rng: np.random.Generator
+    factor: _Factor,
+    regression: Regression,
+    size: int,
+    residual_variance: float,
+    log_odds: Array,
+    rng: np.random.Generator,
 ) -> int:
     """Take out one included atom at random, and draw its successor from all the outsiders, itself among them."""
     if size == 0:

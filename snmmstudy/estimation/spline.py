@@ -16,6 +16,7 @@ from snmmstudy.estimation.state import Chains, CurveStep, Problem, recentre
 from snmmstudy.estimation.table import Table, tabulate
 
 KNOTS = 40
+_DF_COST = 1.4  # Kim and Gu's (2004) guard against GCV's undersmoothing, which the subjects' shifts would feed on
 _INTERPOLATING = 0.75  # the share of the available degrees of freedom beyond which GCV is not believed
 
 
@@ -85,7 +86,9 @@ class Smoother:
             penalties, criterion = np.exp(np.linspace(18, -10, 57)), "times"
             penalty = np.exp(np.interp(self.n_times, list(map(df, penalties)), np.log(penalties)))
         shrink = 1 / (shares + penalty * (1 - shares))
-        return SplineFit(directions @ (shrink * scores), directions * np.sqrt(shrink), df(penalty), penalty * unit, criterion)
+        return SplineFit(
+            directions @ (shrink * scores), directions * np.sqrt(shrink), df(penalty), penalty * unit, criterion
+        )
 
 
 @compiled
@@ -102,25 +105,18 @@ def _score(shares: Array, scores: Array, total: float, n: int, by_gcv: bool, pen
         elif not by_gcv:
             log_determinant += np.log(penalty * (1 - shares[k]) * shrink)
     if by_gcv:
-        return np.log(max(residual, 1e-13 * total) / max(n - df, 1e-9) ** 2)
+        return np.log(max(residual, 1e-13 * total) / max(n - _DF_COST * df, 1e-9) ** 2)
     return np.log(max(penalised, 1e-13 * total)) - log_determinant / (n - n_free)
 
 
 @compiled
 def _best_penalty(shares: Array, scores: Array, total: float, n: int, by_gcv: bool) -> float:
-    """Search a logarithmic grid from the smooth end, and refine.
-
-    GCV often has spurious minima at small penalties (Hall and Marron), so a rougher minimum must win by more
-    than the noise that its extra degrees of freedom bring.
-    """
-    exponents = np.arange(18.0, -10.5, -0.5)
-    values = np.array([_score(shares, scores, total, n, by_gcv, np.exp(exponent)) for exponent in exponents])
-    best, lowest, best_df = 0.0, np.inf, 0.0
-    for k in range(len(values)):
-        if values[k] <= values[max(k - 1, 0)] and values[k] <= values[min(k + 1, len(values) - 1)]:
-            df = np.sum(shares / (shares + np.exp(exponents[k]) * (1 - shares)))
-            if n * (lowest - values[k]) > by_gcv * 2 * np.sqrt(2 * max(df - best_df, 0.0)):
-                best, lowest, best_df = exponents[k], values[k], df
+    """The minimum on a logarithmic grid, refined by ternary search."""
+    best, lowest = 0.0, np.inf
+    for step in range(57):
+        value = _score(shares, scores, total, n, by_gcv, np.exp(18 - step / 2))
+        if value < lowest:
+            best, lowest = 18 - step / 2, value
     low, high = best - 0.5, best + 0.5
     for _ in range(16):
         left, right = 0.55 * low + 0.45 * high, 0.45 * low + 0.55 * high
@@ -160,12 +156,16 @@ class SplineStep(CurveStep):
 
     def draw_coefficients(self, count: int, residual_variance: float, rng: np.random.Generator) -> Array:
         fit = self.fits[0]
-        return fit.coefficients + np.sqrt(residual_variance) * rng.standard_normal((count, fit.root.shape[1])) @ fit.root.T
+        return (
+            fit.coefficients + np.sqrt(residual_variance) * rng.standard_normal((count, fit.root.shape[1])) @ fit.root.T
+        )
 
     def notes(self) -> list[str]:
         used = {fit.criterion for fit in self.fits} - {self._asked}
         if used:
-            remedy = "it was held to one degree of freedom a distinct time" if "times" in used else "GML chose it instead"
+            remedy = (
+                "it was held to one degree of freedom a distinct time" if "times" in used else "GML chose it instead"
+            )
             return [
                 f"{self._asked.upper()} chose a spline that nearly interpolates, as it may when residuals are "
                 f"correlated, so {remedy}."

@@ -44,9 +44,14 @@ def meanings(fit: Fitted) -> list[str]:
         names = list(fit.shape.model.meanings or names)
     else:
         names = [f"log {name}" if logged else name for name, logged in zip(names, fit.shape.logged, strict=True)]
-    means = [f"median {name[4:]}" if name.startswith("log ") and not fit.problem.labels.numbered else f"mean {name}" for name in names]
+    means = [
+        f"median {name[4:]}" if name.startswith("log ") and not fit.problem.labels.numbered else f"mean {name}"
+        for name in names
+    ]
     slopes = [f"effect on {names[k]}" for k in structure.targets[len(names) :]]
-    spreads = [f"variance of {names[j]}" if j == k else f"correlation of {names[j]} and {names[k]}" for j, k in structure.pairs]
+    spreads = [
+        f"variance of {names[j]}" if j == k else f"correlation of {names[j]} and {names[k]}" for j, k in structure.pairs
+    ]
     return [*means, *slopes, *spreads, "residual variance"]
 
 
@@ -58,12 +63,17 @@ def describe(
     lines = [f"{title} mixed-effects model", "=" * _WIDTH]
     lines += [f"{key + ':':<16}{value}" for key, value in facts(fit, method, likelihood).items()]
     width, n_fixed = max(parameters.parameter.str.len().max(), 19) + 1, len(fit.problem.labels.fixed)
-    heads = "".join(f"{head:>11}" for head in ("Estimate", "Std.Err.", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]"))
+    heads = "".join(
+        f"{head:>11}" for head in ("Estimate", "Std.Err.", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]")
+    )
     for place, (row, meaning) in enumerate(zip(parameters.to_numpy(), meanings(fit), strict=True)):
         if place in (0, n_fixed):
             lines += ["-" * _WIDTH, f"{'Variance components' if place else 'Fixed effects':<{width}}{heads}"]
         figures = "".join(f"{'' if pd.isna(value) else format(value, '.5g'):>11}" for value in row[1:5])
         lines.append(f"{row[0]:<{width}}{figures}  {meaning}{f' ({row[5]})' if row[5] else ''}")
     lines.append("=" * _WIDTH)
-    lines += [textwrap.fill(f"Warning: {warning}", _WIDTH, subsequent_indent="  ", break_long_words=False) for warning in warnings]
+    lines += [
+        textwrap.fill(f"Warning: {warning}", _WIDTH, subsequent_indent="  ", break_long_words=False)
+        for warning in warnings
+    ]
     return Summary("\n".join(lines))

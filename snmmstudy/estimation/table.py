@@ -98,7 +98,11 @@ def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, a
         pieces=np.ascontiguousarray(pieces),
         grid=Grid(float(edges[0]), length, periodic, relative, 1 / np.diff(edges), buckets),
         pattern=Pattern(starts, atoms.astype(np.uint32), slots, int(np.cumprod((slots >= 0).all(axis=1)).sum())),
-        by_atom=(np.searchsorted(atoms[order], np.arange(len(names) + 1)), cells[order].astype(np.uint32), pieces[order]),
+        by_atom=(
+            np.searchsorted(atoms[order], np.arange(len(names) + 1)),
+            cells[order].astype(np.uint32),
+            pieces[order],
+        ),
     )
 
 

@@ -44,7 +44,9 @@ def build_dictionary(entry: DictionarySettings | Plugin) -> Dictionary | None:
         return resolve_dictionary(_instantiate(entry))
     if entry.families is None:
         return None
-    return Dictionary([_instantiate(family) if "_target_" in family else family for family in entry.families], entry.period)
+    return Dictionary(
+        [_instantiate(family) if "_target_" in family else family for family in entry.families], entry.period
+    )
 
 
 def build_curve(settings: Settings) -> Curve:
@@ -56,7 +58,9 @@ def build_curve(settings: Settings) -> Curve:
     return lambda x: np.broadcast_to(expressions.evaluate(text, {"t": x}), x.shape)
 
 
-def build_estimator(settings: Settings, method: str, criterion: str, rng: np.random.Generator, verbose: bool = False) -> Any:
+def build_estimator(
+    settings: Settings, method: str, criterion: str, rng: np.random.Generator, verbose: bool = False
+) -> Any:
     """A method's estimator. Only the two `known_` methods are told the true curve; none is told the true parameters."""
     if method in settings.estimators:
         estimator = _instantiate(settings.estimators[method])
@@ -65,20 +69,39 @@ def build_estimator(settings: Settings, method: str, criterion: str, rng: np.ran
         offered = {"criterion": criterion, "random_state": rng, "verbose": verbose}
         return estimator.set_params(**{key: value for key, value in offered.items() if key in estimator.get_params()})
     model, saem, joint = build_model(settings), settings.saem, settings.joint
-    options: dict[str, Any] = {"criterion": criterion, "covariance": settings.covariance, "random_state": rng, "verbose": verbose}
+    options: dict[str, Any] = {
+        "criterion": criterion,
+        "covariance": settings.covariance,
+        "random_state": rng,
+        "verbose": verbose,
+    }
     options |= {"random_effects": settings.random_effects, "covariates": settings.covariates}
     if method == "joint_saem":
         dictionary = build_dictionary(settings.dictionary) if joint.use_dictionary else None
-        return SNMM(model, dictionary=dictionary, n_chains=joint.chains, n_sweeps=joint.sweeps, max_iterations=joint.max_iterations, **options)
+        return SNMM(
+            model,
+            dictionary=dictionary,
+            n_chains=joint.chains,
+            n_sweeps=joint.sweeps,
+            max_iterations=joint.max_iterations,
+            **options,
+        )
     options |= {"start_variances": settings.start.gamma, "start_residual_variance": settings.start.sigma2}
-    options |= {"n_iterations": saem.iterations, "burn_in": saem.burn_in, "n_chains": saem.chains, "n_sweeps": saem.sweeps}
+    options |= {
+        "n_iterations": saem.iterations,
+        "burn_in": saem.burn_in,
+        "n_chains": saem.chains,
+        "n_sweeps": saem.sweeps,
+    }
     options["max_iterations"] = settings.snm.max_iterations if method in ("snm", "known_nlme") else saem.max_iterations
     if method in KNOWN_METHODS:
         start = dict(zip(model.effects, settings.start.mu or model.start or np.zeros(len(model.effects)), strict=True))
         return NLME(true_mean(settings), start, "saem" if method == "known_saem" else "linearisation", **options)
     options |= {"start": settings.start.mu, "n_averaged": saem.averaged, "anchor": saem.anchor}
     if method == "lasso_saem":
-        return SNMM(model, method, dictionary=build_dictionary(settings.dictionary), lasso_gamma=settings.lasso.gamma, **options)
+        return SNMM(
+            model, method, dictionary=build_dictionary(settings.dictionary), lasso_gamma=settings.lasso.gamma, **options
+        )
     model = replace(model, period=settings.spline.period or model.period)
     return SNMM(model, method, smoothing=settings.spline.smoothing, **options)
 

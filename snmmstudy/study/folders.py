@@ -20,7 +20,22 @@ from snmmstudy.settings import Settings, differences, flatten, parse
 
 FORMAT_VERSION, MANIFEST = 1, "manifest.json"
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "scikit-learn", "joblib", "hydra-core")
-_OURS = ("report.*", "estimates.csv", "summary.csv", "parameters.csv", "subjects.csv", "fitted.csv", "curve.csv", "tables", "figures", "latex", "fit*.zip", "fits.sqlite", "theory.json", "*/manifest.json")
+_OURS = (
+    "report.*",
+    "estimates.csv",
+    "summary.csv",
+    "parameters.csv",
+    "subjects.csv",
+    "fitted.csv",
+    "curve.csv",
+    "tables",
+    "figures",
+    "latex",
+    "fit*.zip",
+    "fits.sqlite",
+    "theory.json",
+    "*/manifest.json",
+)
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -33,7 +48,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError):
         raise InputError(f"'{folder / MANIFEST}' is damaged, or is not snmmstudy's") from None
     if version > FORMAT_VERSION:
-        raise InputError(f"'{folder}' is in format version {version}; snmmstudy {__version__} reads up to {FORMAT_VERSION}, so upgrade it")
+        raise InputError(
+            f"'{folder}' is in format version {version}; snmmstudy {__version__} reads up to {FORMAT_VERSION}, so upgrade it"
+        )
     return dict(manifest)
 
 
@@ -69,7 +86,9 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def claim(folder: Path, settings: Settings | None, inputs: Mapping[str, str], extra: Mapping[str, Any]) -> Iterator[None]:
+def claim(
+    folder: Path, settings: Settings | None, inputs: Mapping[str, str], extra: Mapping[str, Any]
+) -> Iterator[None]:
     """Lock a folder, check that it is new or this run's own, and write its manifest. A sweep has no `settings`."""
     with locked(folder):
         versions = {"snmmstudy": __version__, "python": platform.python_version()}
@@ -87,9 +106,16 @@ def claim(folder: Path, settings: Settings | None, inputs: Mapping[str, str], ex
             **extra,
         }
         # A run that failed before it stored anything has no claim on the folder.
-        if taken := [path for pattern in _OURS for path in folder.glob(pattern) if path.name != MANIFEST or (folder / MANIFEST).exists()]:
+        if taken := [
+            path
+            for pattern in _OURS
+            for path in folder.glob(pattern)
+            if path.name != MANIFEST or (folder / MANIFEST).exists()
+        ]:
             if not (folder / MANIFEST).exists():
-                raise InputError(f"'{folder}' holds '{taken[0].name}' but no {MANIFEST}, so it is not ours to overwrite; set another output_dir")
+                raise InputError(
+                    f"'{folder}' holds '{taken[0].name}' but no {MANIFEST}, so it is not ours to overwrite; set another output_dir"
+                )
             new = _continued(folder, read_manifest(folder), new, settings)
         _write(folder, new)
         yield
@@ -102,12 +128,15 @@ def _continued(folder: Path, old: dict[str, Any], new: dict[str, Any], settings:
         stored = parse(old["settings"])
         both = stored.estimators.keys() & settings.estimators.keys()
         before, now = (
-            entry.identity() | flatten({"estimators": {name: entry.estimators[name] for name in both}, "sha256 of": manifest["inputs"]})
+            entry.identity()
+            | flatten({"estimators": {name: entry.estimators[name] for name in both}, "sha256 of": manifest["inputs"]})
             for entry, manifest in ((stored, old), (settings, new))
         )
         new["settings"]["estimators"] = stored.estimators | settings.estimators
     if keys := differences(before, now):
-        changes = "; ".join(f"{key} was {str(before.get(key))[:40]} and is now {str(now.get(key))[:40]}" for key in keys)
+        changes = "; ".join(
+            f"{key} was {str(before.get(key))[:40]} and is now {str(now.get(key))[:40]}" for key in keys
+        )
         raise InputError(f"'{folder}' holds results of other settings ({changes}); set another output_dir")
     was, runs = ({**manifest["versions"], "commit": manifest["commit"]} for manifest in (old, new))
     if settings is not None and was["snmmstudy"] != __version__ and not settings.allow_other_version:
@@ -128,6 +157,8 @@ def _commit() -> str | None:
         if (root / ".git").exists():
             command = ["git", "-C", str(root), "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
             return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
-        return str(json.loads(metadata.distribution("snmmstudy").read_text("direct_url.json") or "")["vcs_info"]["commit_id"])
+        return str(
+            json.loads(metadata.distribution("snmmstudy").read_text("direct_url.json") or "")["vcs_info"]["commit_id"]
+        )
     except (OSError, ValueError, KeyError, subprocess.CalledProcessError, metadata.PackageNotFoundError):
         return None

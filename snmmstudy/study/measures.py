@@ -36,7 +36,10 @@ def summarise(estimates: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFra
                 | {"parameter": parameter, "truth": value, "n_ok": len(usable), "mean": mean, "mse": squares.mean()}
                 | {"ci_low": mean - _Z * error, "ci_high": mean + _Z * error, "bias": mean - value}
                 | {"mean_mcse": error, "mse_mcse": squares.sem(), "n_fits": len(rows)}
-                | {"interval_coverage": usable[f"covers_{parameter}"].mean(), "interval_coverage_mcse": usable[f"covers_{parameter}"].sem()}
+                | {
+                    "interval_coverage": usable[f"covers_{parameter}"].mean(),
+                    "interval_coverage_mcse": usable[f"covers_{parameter}"].sem(),
+                }
                 | {"identified": parameter not in unidentified}
             )
     return pd.DataFrame(summary)
@@ -46,11 +49,15 @@ def summarise_curves(estimates: pd.DataFrame) -> pd.DataFrame:
     """A row a method: its fits by status, ISE, its band's coverage and width, and its size."""
     summary = []
     for names, rows, usable in _groups(estimates):
-        entry = names | {f"n_{status}": int((rows["status"] == status).sum()) for status in ("ok", "not_converged", "error")}
+        entry = names | {
+            f"n_{status}": int((rows["status"] == status).sum()) for status in ("ok", "not_converged", "error")
+        }
         entry |= {"median_ise": usable["ise"].median(), "median_ise_mcse": _median_error(usable["ise"])}
         for column in ("coverage", "band_width", "simultaneous_coverage", "n_atoms", "spline_df"):
             entry |= {column: usable[column].mean(), f"{column}_mcse": usable[column].sem()}
-        summary.append(entry | {"band": next(iter(usable["band"].dropna()), ""), "median_seconds": rows["seconds"].median()})
+        summary.append(
+            entry | {"band": next(iter(usable["band"].dropna()), ""), "median_seconds": rows["seconds"].median()}
+        )
     return pd.DataFrame(summary)
 
 

@@ -41,7 +41,9 @@ def fit(settings: Settings, task: Task, frame: pd.DataFrame, verbose: bool = Fal
 
 def failure(task: Task, message: str, seconds: float = np.nan) -> Record:
     """The record of a fit that gave no estimates."""
-    return Record(task, {**task._asdict(), "status": "error", "message": " ".join(message.split()), "seconds": seconds}, {})
+    return Record(
+        task, {**task._asdict(), "status": "error", "message": " ".join(message.split()), "seconds": seconds}, {}
+    )
 
 
 def run(settings: Settings, task: Task) -> Record:
@@ -84,7 +86,11 @@ def _score_curve(estimator: Any, settings: Settings, row: dict[str, Any], detail
     if not hasattr(estimator, "curve"):
         return
     yardstick = Yardstick.of(settings)
-    paper = isinstance(estimator, SNMM) and estimator.method in _PAPER_BAND and len(estimator.fitted_.solution.average.fixed) > 1
+    paper = (
+        isinstance(estimator, SNMM)
+        and estimator.method in _PAPER_BAND
+        and len(estimator.fitted_.solution.average.fixed) > 1
+    )
     curve = estimator.curve(yardstick.times, level=settings.level, **({"band": "monte_carlo"} if paper else {}))
     estimate = yardstick.to_f(curve["estimate"])
     row["ise"], details["estimate"] = float(np.mean((estimate - yardstick.truth) ** 2)), _rounded(estimate)
@@ -100,10 +106,14 @@ def _score_curve(estimator: Any, settings: Settings, row: dict[str, Any], detail
         if row["replicate"] == EXAMPLE:
             details |= {"lower": _rounded(lower), "upper": _rounded(upper)}
     if isinstance(estimator, SNMM) and not paper:
-        row["simultaneous_coverage"] = float(limits(estimator.curve(yardstick.times, settings.level, "simultaneous"))[2].all())
+        row["simultaneous_coverage"] = float(
+            limits(estimator.curve(yardstick.times, settings.level, "simultaneous"))[2].all()
+        )
 
 
-def _describe(estimator: MixedEffectsEstimator, settings: Settings, row: dict[str, Any], details: dict[str, Any]) -> None:
+def _describe(
+    estimator: MixedEffectsEstimator, settings: Settings, row: dict[str, Any], details: dict[str, Any]
+) -> None:
     """The parameters' intervals, and the atoms."""
     table, row["iterations"] = estimator.parameters(settings.level), estimator.n_iter_
     limits, structure = table[["ci_low", "ci_high"]].to_numpy(), estimator.fitted_.problem.structure
@@ -127,7 +137,9 @@ def _describe(estimator: MixedEffectsEstimator, settings: Settings, row: dict[st
 def _keep_example(estimator: MixedEffectsEstimator, frame: pd.DataFrame, details: dict[str, Any]) -> None:
     times = np.linspace(frame["time"].min(), frame["time"].max(), 300)
     subjects = frame["subject"].unique()[:10]
-    fits = estimator.predict(pd.DataFrame({"subject": np.repeat(subjects, len(times)), "time": np.tile(times, len(subjects))}))
+    fits = estimator.predict(
+        pd.DataFrame({"subject": np.repeat(subjects, len(times)), "time": np.tile(times, len(subjects))})
+    )
     details["subjects"] = {"times": _rounded(times), "fits": list(map(_rounded, fits.reshape(len(subjects), -1)))}
     details["trace"] = {name: _rounded(values) for name, values in estimator.trace_.items()}
     details["burn_in"] = estimator.fitted_.solution.burn_in

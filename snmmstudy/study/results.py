@@ -54,8 +54,16 @@ def load_results(folder: str | PathLike[str]) -> Results:
         stored = json.loads(_stored(folder, THEORY).read_text(encoding="utf-8"))
         tables = {name: pd.DataFrame(rows) for name, rows in stored.items()}
     elif kind in ("fit", "auction"):
-        options: dict[str, Any] = {"dtype": {"subject": str}, "keep_default_na": False, "na_values": [""], "float_precision": "round_trip"}
-        tables = {name: pd.read_csv(_stored(folder, f"{name}.csv"), **options) for name in ("parameters", "subjects", "fitted", "curve")}
+        options: dict[str, Any] = {
+            "dtype": {"subject": str},
+            "keep_default_na": False,
+            "na_values": [""],
+            "float_precision": "round_trip",
+        }
+        tables = {
+            name: pd.read_csv(_stored(folder, f"{name}.csv"), **options)
+            for name in ("parameters", "subjects", "fitted", "curve")
+        }
     else:
         stacks: dict[str, list[pd.DataFrame]] = {}
         for part, values in parts(folder):
@@ -69,7 +77,10 @@ def parts(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
     """The folders within a sweep or `paper` that have been started, each with the values that set it apart."""
     manifest = folders.read_manifest(folder)
     if manifest["experiment"] == "sweep":
-        found = [(folder / point["folder"], {key.lstrip("+"): _value(text) for key, text in point["values"].items()}) for point in manifest["points"]]
+        found = [
+            (folder / point["folder"], {key.lstrip("+"): _value(text) for key, text in point["values"].items()})
+            for point in manifest["points"]
+        ]
     else:
         found = [(folder / name, {"experiment": name}) for name in manifest.get("parts", [])]
     return [(path, values) for path, values in found if (path / folders.MANIFEST).exists()]
@@ -92,14 +103,36 @@ def _stored(folder: Path, name: str) -> Path:
 def _estimates(folder: Path, settings: Settings) -> pd.DataFrame:
     """The stored rows that the last run asked for, in its order."""
     names = list(settings.truth.parameters())
-    columns = ["replicate", "method", "criterion", "status", "message", "seconds", *names, "ise", "coverage", "n_atoms", "top_atom"]
-    columns += ["band", "band_width", "simultaneous_coverage", "spline_df", "iterations", *(f"covers_{name}" for name in names), "unidentified"]
+    columns = [
+        "replicate",
+        "method",
+        "criterion",
+        "status",
+        "message",
+        "seconds",
+        *names,
+        "ise",
+        "coverage",
+        "n_atoms",
+        "top_atom",
+    ]
+    columns += [
+        "band",
+        "band_width",
+        "simultaneous_coverage",
+        "spline_df",
+        "iterations",
+        *(f"covers_{name}" for name in names),
+        "unidentified",
+    ]
     _stored(folder, store.FILE)
     with store.Store(folder) as fits:
         rows = [
             [row.get(column) for column in columns]
             for row in fits.rows()
-            if row["replicate"] < settings.replicates and row["method"] in settings.methods and row["criterion"] in settings.criteria
+            if row["replicate"] < settings.replicates
+            and row["method"] in settings.methods
+            and row["criterion"] in settings.criteria
         ]
     if not rows:
         raise InputError(f"'{folder}' holds no finished fit yet; run its command again")

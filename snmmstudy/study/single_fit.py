@@ -58,16 +58,22 @@ def run(settings: Settings, source: Source, folder: Path) -> None:
     """Fit and save what the folder lacks."""
 
     def fit(method: str, frame: pd.DataFrame) -> SNMM:
-        estimator = build_estimator(settings, method, settings.criteria[0], np.random.default_rng(settings.seed), verbose=True)
+        estimator = build_estimator(
+            settings, method, settings.criteria[0], np.random.default_rng(settings.seed), verbose=True
+        )
         try:
             # The warnings are in the report. One thread keeps the numbers the same on every machine size.
             with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=FitWarning):
                 return estimator.fit(frame, *source.names)
         except (ArithmeticError, np.linalg.LinAlgError) as error:
-            raise InputError(f"{method} broke down on these data ({error}); try fewer random_effects, or another model") from error
+            raise InputError(
+                f"{method} broke down on these data ({error}); try fewer random_effects, or another model"
+            ) from error
 
     for method in settings.methods:
         if not fit_path(folder, settings, method).exists():
             fit(method, source.frame).save(fit_path(folder, settings, method))
     if settings.name == "auction" and not (folder / AUCTION).exists():
-        write_text(folder / AUCTION, json.dumps(source.facts | validation.compare(settings, source.frame, fit), indent=1))
+        write_text(
+            folder / AUCTION, json.dumps(source.facts | validation.compare(settings, source.frame, fit), indent=1)
+        )

@@ -63,29 +63,49 @@ def _sparse(n_atoms: int, s: int, rng: np.random.Generator) -> Array:
     return truth
 
 
-def check_design(name: str, experiment: Experiment, gamma: float, count: int, rng: np.random.Generator) -> tuple[dict[str, Any], Rows]:
+def check_design(
+    name: str, experiment: Experiment, gamma: float, count: int, rng: np.random.Generator
+) -> tuple[dict[str, Any], Rows]:
     """A design's constants, and how often each statement fails on it.
 
     The oracle inequalities are taken at the true lambda, its s largest coordinates and the best alpha. Theorem 2
     and Corollary 1 have the forms that their proofs give.
     """
-    truth, (n, n_atoms), constants = experiment.truth, experiment.design.shape, restricted_constants(experiment.gram, _S)
+    truth, (n, n_atoms), constants = (
+        experiment.truth,
+        experiment.design.shape,
+        restricted_constants(experiment.gram, _S),
+    )
     c = float(np.count_nonzero(truth) * correlations(experiment.gram)[truth != 0].max())
     facts = {"design": name, "n": n, "M": n_atoms, "s": _S, "nu_min": constants.nu, "delta": constants.delta}
-    facts |= {"exact": constants.exact, "A1_holds": constants.nu > constants.delta, "kappa": constants.kappa, "s_rho": c}
+    facts |= {
+        "exact": constants.exact,
+        "A1_holds": constants.nu > constants.delta,
+        "kappa": constants.kappa,
+        "s_rho": c,
+    }
     noise, weights, outside = experiment.noise(count, rng), experiment.weights(gamma), np.argsort(-np.abs(truth))[_S:]
     exceeded, rare, rows = np.abs(noise) >= weights, n_atoms ** (1 - gamma / 2), []
 
     def record(statement: str, failed: Array, bound: float, slack: Array | None = None) -> None:
         share = failed.reshape(count, -1).mean(axis=1)
         rows.append(
-            {"design": name, "statement": statement, "draws": count, "failure_rate": share.mean(), "mcse": share.std() / np.sqrt(count)}
+            {
+                "design": name,
+                "statement": statement,
+                "draws": count,
+                "failure_rate": share.mean(),
+                "mcse": share.std() / np.sqrt(count),
+            }
             | {"allowed_rate": min(bound, 1.0), "median_slack": np.nan if slack is None else np.median(slack)}
             | {"least_slack": np.nan if slack is None else slack.min()}
         )
 
     def oracle(bias_squared: Array, factor: int) -> Array:
-        bias, variance = (1 + 2 * constants.mu / constants.kappa) ** 2 * bias_squared / _S, factor * _S * weights.max() ** 2
+        bias, variance = (
+            (1 + 2 * constants.mu / constants.kappa) ** 2 * bias_squared / _S,
+            factor * _S * weights.max() ** 2,
+        )
         return 2 * np.sqrt(bias * variance) + variance / constants.kappa**2
 
     record("Lemma 1, each atom", exceeded, n_atoms ** (-gamma / 2))
@@ -102,7 +122,10 @@ def check_design(name: str, experiment: Experiment, gamma: float, count: int, rn
         facts["gamma_tilde"] = inflated = gamma * least_inflation(c)
         estimates = experiment.estimates(noise, inflated)
         record("Theorem 3", estimates[:, truth == 0].any(axis=1), 2 * rare)
-        losses, limit = experiment.losses(estimates), 32 * _S * experiment.weights(inflated).max() ** 2 / constants.kappa**2
+        losses, limit = (
+            experiment.losses(estimates),
+            32 * _S * experiment.weights(inflated).max() ** 2 / constants.kappa**2,
+        )
         record("Corollary 1", losses > limit, 4 * rare, limit / losses)
     return facts, rows
 
@@ -133,8 +156,16 @@ def _coherence(settings: Settings, rng: np.random.Generator) -> Rows:
         matrix = correlations(design[:, used].T @ design[:, used])
         delta = float(np.sqrt((np.sort(matrix, axis=1)[:, -2:] ** 2).sum(axis=1).max()))
         rows.append(
-            {"dictionary": name, "points": "a regular grid on [0, 7]" if on_grid else "one simulated data set", "M": len(used)}
-            | {"empty": int((~used).sum()), "with_a_twin": int((matrix.max(axis=1) > 1 - 1e-9).sum()), "coherence": matrix.max()}
+            {
+                "dictionary": name,
+                "points": "a regular grid on [0, 7]" if on_grid else "one simulated data set",
+                "M": len(used),
+            }
+            | {
+                "empty": int((~used).sum()),
+                "with_a_twin": int((matrix.max(axis=1) > 1 - 1e-9).sum()),
+                "coherence": matrix.max(),
+            }
             | {"nu_min": max(1 - matrix.max(), 0), "delta": delta, "A1_holds": bool(1 - matrix.max() > delta)}
             | {"atoms_with_rho_below_a_third": int((matrix.max(axis=1) < 1 / 3).sum())}
         )
@@ -145,13 +176,19 @@ def run(settings: Settings, folder: Path) -> None:
     """Simulate and store, unless that is done."""
     if (folder / THEORY).exists():
         return
-    rng, gamma, count = np.random.default_rng(settings.seed), settings.theory.gamma, settings.replicates * settings.theory.draws
+    rng, gamma, count = (
+        np.random.default_rng(settings.seed),
+        settings.theory.gamma,
+        settings.replicates * settings.theory.draws,
+    )
     with threadpool_limits(1):
         waves, sparse = _fourier(256, 20, rng), _sparse(20, _S, rng)
         experiments = {
             "weighted waves": Experiment(waves, sparse),
             "weighted waves, dense truth": Experiment(waves, sparse + 0.2 * 0.7 ** np.arange(20)),
-            "spikes and Walsh functions": Experiment(np.hstack([16 * np.eye(256), hadamard(256)]), _sparse(512, _S, rng)),
+            "spikes and Walsh functions": Experiment(
+                np.hstack([16 * np.eye(256), hadamard(256)]), _sparse(512, _S, rng)
+            ),
         }
         checks = [check_design(name, experiment, gamma, count, rng) for name, experiment in experiments.items()]
         tables = {"designs": [facts for facts, _ in checks], "events": [row for _, rows in checks for row in rows]}

@@ -18,7 +18,9 @@ Fit = Callable[[str, pd.DataFrame], SNMM]
 def compare(settings: Settings, bids: pd.DataFrame, fit: Fit) -> dict[str, Any]:
     """The errors on held-out bids and on closing prices, and how many of the fits behind them did not converge."""
     rng, converged = np.random.default_rng([settings.seed, 2]), []
-    with tqdm(total=(FOLDS + 1) * len(settings.methods), desc="validation", unit=" fits", mininterval=5, leave=False) as bar:
+    with tqdm(
+        total=(FOLDS + 1) * len(settings.methods), desc="validation", unit=" fits", mininterval=5, leave=False
+    ) as bar:
 
         def counted(method: str, frame: pd.DataFrame) -> SNMM:
             fitted = fit(method, frame)
@@ -37,7 +39,10 @@ def _held_out(settings: Settings, bids: pd.DataFrame, fit: Fit, rng: np.random.G
     seen, unseen = bids[~hidden], bids[hidden]
     predictions = {method: fit(method, seen).predict(unseen) for method in settings.methods}
     own = dict(list(seen.groupby("auction")))
-    rule = [np.interp(day, own[label]["day"], own[label]["root_price"]) for label, day in zip(unseen["auction"], unseen["day"], strict=True)]
+    rule = [
+        np.interp(day, own[label]["day"], own[label]["root_price"])
+        for label, day in zip(unseen["auction"], unseen["day"], strict=True)
+    ]
     predictions["interpolation within the auction"] = np.array(rule)
     return _errors(predictions, unseen["root_price"].to_numpy(), unseen["auction"].to_numpy())
 
@@ -69,7 +74,16 @@ def _errors(predictions: dict[str, Array], actual: Array, auctions: Array) -> li
         excess = squares[name] - list(squares.values())[-1]
         clusters = pd.Series(excess - excess.mean()).groupby(auctions).sum()
         rows.append(
-            {"predictor": name, "n": len(actual), "rmse": np.sqrt(squares[name].mean()), "mae": np.abs(values - actual).mean()}
-            | {"bias": (values - actual).mean(), "excess_mse": excess.mean(), "excess_mse_se": np.sqrt((clusters**2).sum()) / len(actual)}
+            {
+                "predictor": name,
+                "n": len(actual),
+                "rmse": np.sqrt(squares[name].mean()),
+                "mae": np.abs(values - actual).mean(),
+            }
+            | {
+                "bias": (values - actual).mean(),
+                "excess_mse": excess.mean(),
+                "excess_mse_se": np.sqrt((clusters**2).sum()) / len(actual),
+            }
         )
     return rows

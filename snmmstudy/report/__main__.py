@@ -1,0 +1,27 @@
+"""Rebuild a folder's tables and figures with no fitting: ``python -m snmmstudy.report FOLDER``."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from snmmstudy.console import plain_errors
+
+
+def main() -> None:
+    """Rebuild the folder's report, and those of the folders within a sweep or `paper`."""
+    parser = argparse.ArgumentParser(prog="python -m snmmstudy.report", description="Rebuild a report with no fitting.")
+    parser.add_argument("folder", type=Path, help="the results of a run")
+    parser.add_argument("--config-dir", help="where the module of your own model's _target_ is")
+    arguments = parser.parse_args()
+    sys.path += [arguments.config_dir] if arguments.config_dir else []
+    with plain_errors():
+        from snmmstudy.report.build import build
+        from snmmstudy.study import folders, results
+
+        for folder in [*(part for part, _ in results.parts(arguments.folder)), arguments.folder]:
+            with folders.locked(folder):
+                print(build(folder))
+
+
+if __name__ == "__main__":
+    main()

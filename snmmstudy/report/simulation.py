@@ -1,0 +1,274 @@
+"""The report of a simulation study."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from snmmstudy.report import comparison, study_figures, study_tables
+from snmmstudy.report.page import Page
+from snmmstudy.report.study_tables import wide, with_errors
+from snmmstudy.report.style import styled
+from snmmstudy.settings import KNOWN_METHODS, DictionarySettings, Settings
+from snmmstudy.study import folders
+from snmmstudy.study.building import build_dictionary
+from snmmstudy.study.replicate import EXAMPLE
+from snmmstudy.study.results import Results, load_results
+from snmmstudy.study.store import Store, Task
+from snmmstudy.tables import write_csv
+
+_TITLES = {
+    "parametric": "The first simulation study: parametric estimation",
+    "semiparam": "The second simulation study: semiparametric estimation",
+}
+_METHODS = {
+    "lasso_saem": "the paper's SAEM with a LASSO over a dictionary",
+    "semi_saem": "the paper's SAEM with a smoothing spline",
+    "snm": "Ke and Wang's smoothing spline with linearisation",
+    "joint_saem": "this project's estimator, which draws f under a sparsity prior and takes every setting from the data",
+    "known_saem": "SAEM, told the true f",
+    "known_nlme": "Lindstrom and Bates' linearisation, told the true f",
+}
+_TABLES = {
+    "parametric": [
+        ("table1", "ml", "means"),
+        ("table2", "ml", "variance components"),
+        ("table3", "reml", "variance components"),
+    ],
+    "semiparam": [("table4", "reml", "variance components"), ("table4_ml", "ml", "variance components")],
+}
+
+
+def report(folder: Path) -> str:
+    """Write ``estimates.csv``, ``summary.csv``, the tables, the figures and the page."""
+    results, settings = load_results(folder), folders.read_settings(folder)
+    write_csv(results.estimates, folder / "estimates.csv")
+    write_csv(results.summary, folder / "summary.csv")
+    page = Page(folder, _TITLES[settings.name])
+    with Store(folder) as store, styled():
+        _what_was_run(page, settings, results, store.context["equation"])
+        verdicts = _estimates(page, settings, results)
+        _performance(page, settings, results)
+        if not results.manifest["departures"]:
+            _against_the_paper(page, settings, results, verdicts)
+        _figures(page, settings, results.estimates, store)
+    return page.write()
+
+
+def _what_was_run(page: Page, settings: Settings, results: Results, equation: str) -> None:
+    design, truth, saem, curve = settings.design, settings.truth, settings.saem, settings.curve
+    times = "irregular times" if design.irregular else f"times, {design.time_step:g} apart"
+    facts = {
+        "Model": equation,
+        "True f": str(curve["_target_"]) if isinstance(curve, dict) else curve.expression,
+        "Truth": f"means {truth.mu}, variances {truth.gamma}, residual variance {truth.sigma2:g}",
+        "Design": f"{design.n_subjects} subjects at {design.n_times} {times}",
+        "Data sets": f"{settings.replicates}, from seed {settings.seed}; every method sees the same ones",
+    }
+    if saem.iterations and {"lasso_saem", "semi_saem", "known_saem"} & set(settings.methods):
+        facts["Paper's SAEM"] = (
+            f"{saem.iterations} iterations (burn-in {saem.burn_in}), {saem.chains} chains, {saem.sweeps} sweeps"
+        )
+    if "lasso_saem" in settings.methods:
+        facts["LASSO"] = f"gamma = {settings.lasso.gamma:.3g}"
+    page.heading("What was run")
+    page.facts(facts | {method: _METHODS.get(method, "a method of your own") for method in settings.methods})
+    if departures := results.manifest["departures"]:
+        page.text(f"These settings are not the paper's, so no published value is shown: {', '.join(departures)}.")
+    estimates, wanted = results.estimates, settings.replicates * len(settings.methods) * len(settings.criteria)
+    warnings = [f"The study is unfinished: {len(estimates)} of {wanted} fits are stored."] * (len(estimates) < wanted)
+    for method, rows in estimates[estimates["status"] == "error"].groupby("method"):
+        warnings.append(f"{len(rows)} fits of {method} raised an error. The first: {rows['message'].iloc[0]}")
+    page.bullets(warnings, warning=True)
+
+
+def _estimates(page: Page, settings: Settings, results: Results) -> pd.DataFrame:
+    """The paper's tables, and the verdicts on their cells."""
+    summary, verdicts = results.summary, []
+    told = summary["method"].isin(KNOWN_METHODS)
+    page.heading("Estimates")
+    page.text(
+        "Means, mean squared errors and 95% intervals of the mean are over the fits that converged. mu1, mu2 and mu3 "
+        "are the effects' means, gamma1, gamma2 and gamma3 their variances, and sigma2 the residual variance."
+    )
+    for name, criterion, what in _TABLES[settings.name]:
+        rows = summary[
+            ~told
+            & (summary["criterion"] == criterion)
+            & (summary["parameter"].str.startswith("mu") == (what == "means"))
+        ]
+        if rows.empty:
+            continue
+        cells = {} if results.manifest["departures"] else comparison.published().get(name, {})
+        caption = f"Table {name[5]}: {criterion.upper()} estimates of the {what}."
+        caption += (
+            ""
+            if rows["identified"].all()
+            else " * Not identified: f can take up any value of it, so it shows a convention or a drift."
+        )
+        page.table(name, caption, *study_tables.paper_table(rows, cells), printed=True)
+        verdicts += [comparison.compare(name, rows)] if cells else []
+    for criterion, rows in summary[told].groupby("criterion", sort=False):
+        caption = f"With f known, by {str(criterion).upper()}: SAEM against linearisation. The paper prints no figures for this."
+        page.table(f"known_{criterion}", caption, *study_tables.paper_table(rows, {}))
+    counts = results.curves[["method", "criterion", "n_ok", "n_not_converged", "n_error", "median_seconds"]]
+    heads = ["Method", "Criterion", "Converged", "Not converged", "Error", "Median seconds"]
+    page.table(
+        "fits",
+        "How the fits ended. None is redrawn or dropped from estimates.csv.",
+        counts.set_axis(heads, axis=1),
+        counts,
+    )
+    return pd.concat([table for table in verdicts if len(table)] or [pd.DataFrame()])
+
+
+def _performance(page: Page, settings: Settings, results: Results) -> None:
+    summary, level, keys = (
+        results.summary[results.summary["identified"]],
+        f"{100 * settings.level:g}%",
+        ["method", "criterion"],
+    )
+    page.heading("Accuracy and coverage")
+    page.text(
+        "Only the population curve, that of a subject whose random effects are zero, is identified. It is mapped back "
+        f"to f's axes with the true means, and scored on {list(settings.truth.range)}. Monte Carlo errors are in brackets."
+    )
+    page.table(
+        "curves",
+        f"The curve and its {level} band. Coverage is the share of points inside the band; the whole curve is judged "
+        "against the simultaneous band. The paper's band is the Monte Carlo error of an average, and no confidence band.",
+        study_tables.curve_table(results.curves),
+        results.curves,
+        printed=True,
+    )
+    page.table("bias", "Bias.", wide(summary, keys, "parameter", with_errors(summary, "bias", "mean_mcse")), summary)
+    cells = with_errors(summary, "interval_coverage", "interval_coverage_mcse", True)
+    page.table(
+        "intervals",
+        f"How often a fit's own {level} interval holds the true value.",
+        wide(summary, keys, "parameter", cells),
+        summary,
+    )
+    if len(paired := results.paired):
+        shown = wide(
+            paired, ["first", "second", "criterion", "n_both"], "measure", with_errors(paired, "difference", "mcse")
+        )
+        caption = "Squared error of the first method less that of the second, on the data sets where both converged. Negative favours the first."
+        page.table("paired", caption, shown.rename(columns={"n_both": "data sets", "ise": "ISE"}), paired)
+
+
+def _against_the_paper(page: Page, settings: Settings, results: Results, verdicts: pd.DataFrame) -> None:
+    page.heading("Where and why we differ")
+    if len(verdicts):
+        counts = ", ".join(f"{verdict}: {count}" for verdict, count in verdicts["verdict"].value_counts().items())
+        page.text(f"{comparison.RULE} Of {len(verdicts)} published cells, {counts}.")
+        page.table(
+            "verdicts",
+            "The verdict on each published cell, with the gap in joint standard errors.",
+            study_tables.verdict_table(verdicts),
+            verdicts,
+        )
+        page.bullets(comparison.explanations(verdicts))
+    page.bullets(_first_study(results) if settings.name == "parametric" else _second_study(settings, results.estimates))
+
+
+def _converged(estimates: pd.DataFrame, method: str) -> str:
+    statuses = estimates.loc[estimates["method"] == method, "status"]
+    return f"{(statuses == 'ok').sum()} of {len(statuses)}"
+
+
+def _first_study(results: Results) -> list[str]:
+    estimates = results.estimates
+    notes = [
+        "mu2 trades against the scale of f, and mu3 against its position. The published values away from zero are "
+        "drift. We rescale f at every iteration, which holds mu2 at zero and changes nothing that is identified."
+    ]
+    means = results.summary[results.summary["parameter"] == "gamma1"].set_index(["method", "criterion"])["mean"]
+    for method in ("semi_saem", "snm"):
+        if (method, "ml") in means and (method, "reml") in means:
+            notes.append(
+                f"For {method}, the mean of gamma1 is {means[method, 'ml']:.2f} by ML and {means[method, 'reml']:.2f} by REML; the truth is 1."
+            )
+    if set(KNOWN_METHODS) <= set(estimates["method"]):
+        notes.append(
+            f"With f known, SAEM converged in {_converged(estimates, 'known_saem')} fits and our linearisation in "
+            f"{_converged(estimates, 'known_nlme')}. The paper says that R's nlme failed on several data sets; ours damps its steps."
+        )
+    return notes
+
+
+def _second_study(settings: Settings, estimates: pd.DataFrame) -> list[str]:
+    paper, notes = comparison.published()["semiparam"], []
+    lasso = estimates[(estimates["method"] == "lasso_saem") & (estimates["status"] == "ok")]
+    if (
+        len(lasso)
+        and isinstance(settings.dictionary, DictionarySettings)
+        and (dictionary := build_dictionary(settings.dictionary))
+    ):
+        notes += [
+            f"The atoms that the paper lists number {len(dictionary.names)}, though it says {paper['dictionary_size']}. We use the list.",
+            "The paper does not give the Haar wavelets' domain. We take them modulo 1, the reading that gives its "
+            "overestimate of sigma2: the true peaks occur once, and these atoms repeat them a period away.",
+            f"A LASSO solution has {lasso['n_atoms'].mean():.1f} atoms on average (paper: {paper['mean_atoms']}). "
+            f"{paper['top_atom']} has the largest coefficient in {(lasso['top_atom'] == paper['top_atom']).mean():.0%} of fits "
+            f"(paper: {paper['top_atom_share']:.0%}).",
+        ]
+    if "snm" in settings.methods:
+        notes.append(
+            f"Our snm converged in {_converged(estimates, 'snm')} fits (paper: 51 of 100), because drift in what is not "
+            "identified does not count as failure. Its periodic spline is misspecified here, as f is not periodic."
+        )
+    return notes
+
+
+def _figures(page: Page, settings: Settings, estimates: pd.DataFrame, store: Store) -> None:
+    context, truth, criterion = store.context, settings.truth.parameters(), settings.criteria[-1]
+    methods = [method for method in settings.methods if method not in KNOWN_METHODS] or settings.methods
+    usable = estimates[estimates["status"] == "ok"]
+    scored = usable[usable["method"].isin(methods) & (usable["criterion"] == criterion) & usable["ise"].notna()]
+    details = {method: store.details(Task(EXAMPLE, method, criterion)) for method in methods}
+    curves, examples = (
+        {method: entry for method, entry in details.items() if key in entry} for key in ("estimate", "trace")
+    )
+    page.heading("Figures")
+    page.text(
+        f"Curves and traces are of the {criterion.upper()} fits. The single data set is the first, replicate {EXAMPLE}."
+    )
+    page.figure("true_curve", "The true f. It is scored on the shaded range.", study_figures.true_curve(context))
+    if curves:
+        page.figure(
+            "estimate",
+            "f and its estimates on one data set, each with its band.",
+            study_figures.estimates(context, curves),
+        )
+    if examples:
+        page.figure(
+            "subjects",
+            "That data set's subjects (up to ten) and their fitted curves.",
+            study_figures.subjects(context, examples),
+        )
+    if len(scored):
+        page.figure(
+            "ise_quantiles",
+            "Each method's estimates at five quantiles of its ISE.",
+            study_figures.ise_quantiles(context, scored, store),
+        )
+    if len(usable):
+        shown = {name: value for name, value in truth.items() if name == "mu1" or not name.startswith("mu")}
+        shown |= {"ise": 0.0} if usable["ise"].notna().any() else {}
+        page.figure(
+            "spread",
+            "The estimates over the data sets. Dashes mark the truth, and diamonds the means.",
+            study_figures.spreads(usable, shown),
+        )
+    if examples:
+        page.figure(
+            "traces",
+            "The variances by iteration on one data set. Dashes mark the truth, and dots the end of the burn-in.",
+            study_figures.traces(examples, truth),
+        )
+    if len(frequencies := study_figures.atom_frequencies(scored, store)):
+        page.figure(
+            "atoms",
+            "How often the commonest atoms are chosen. haar(j, k) is the k-th wavelet of level j.",
+            study_figures.atoms(frequencies, methods),
+        )

@@ -1,0 +1,98 @@
+"""The tables of a simulation study, laid out for reading."""
+
+from typing import Any
+
+import pandas as pd
+
+from snmmstudy.report import comparison
+from snmmstudy.tables import number
+
+_STATISTICS = {"Mean": ("mean",), "MSE": ("mse",), "95% CI": ("ci_low", "ci_high")}
+
+
+def method_label(method: str) -> str:
+    """Marks our own estimator wherever it stands among the paper's."""
+    return "joint_saem (not in the paper)" if method == "joint_saem" else method
+
+
+def with_error(value: float, error: float, percent: bool = False) -> str:
+    """A figure with its Monte Carlo error in brackets."""
+    if pd.isna(value):
+        return ""
+    if percent:
+        return f"{100 * value:.1f}%" + ("" if pd.isna(error) else f" ({100 * error:.1f})")
+    return number(value) + ("" if pd.isna(error) else f" ({number(error, 2)})")
+
+
+def _cell(statistic: str, values: list[str]) -> str:
+    return f"[{'; '.join(values)}]" if statistic == "95% CI" and all(values) else values[0]
+
+
+def paper_table(summary: pd.DataFrame, cells: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A summary of one criterion in the paper's layout, with the published `cells` beneath ours; and its numbers."""
+    heads = {row["parameter"]: row["parameter"] for row in summary.to_dict("records")}
+    truth = {row["parameter"]: f"{row['truth']:g}" for row in summary.to_dict("records")}
+    rows = [{"Statistic": "True value", "Method": "", "Usable fits": ""} | truth]
+    for statistic, keys in _STATISTICS.items():
+        for place, (method, own) in enumerate(summary.groupby("method", sort=False)):
+            records = own.to_dict("records")
+            row = {"Statistic": "" if place else statistic, "Method": method_label(str(method))}
+            row["Usable fits"] = f"{records[0]['n_ok']} of {records[0]['n_fits']}"
+            rows.append(
+                row
+                | {
+                    r["parameter"]: _cell(statistic, [number(r[key]) for key in keys]) + "*" * (not r["identified"])
+                    for r in records
+                }
+            )
+            if method in cells:
+                places = [("mean", "mse", "ci_low", "ci_high").index(key) for key in keys]
+                row = {"Statistic": "", "Method": f"{method}, published", "Usable fits": f"{cells[method]['n']} of 100"}
+                rows.append(row | {name: _cell(statistic, [cells[method][name][k] for k in places]) for name in heads})
+    data = summary.copy()
+    for place, key in enumerate(("mean", "mse", "ci_low", "ci_high") if cells else ()):
+        pairs = zip(data["method"], data["parameter"], strict=True)
+        data[f"published_{key}"] = [
+            float(cells[method][name][place]) if method in cells else None for method, name in pairs
+        ]
+    return pd.DataFrame(rows), data
+
+
+def wide(rows: pd.DataFrame, keys: list[str], column: str, cells: list[str]) -> pd.DataFrame:
+    """Cells spread over the values of `column`, in the order in which rows and columns first come."""
+    table: dict[tuple[Any, ...], dict[str, Any]] = {}
+    for record, cell in zip(rows.to_dict("records"), cells, strict=True):
+        table.setdefault(tuple(record[key] for key in keys), {key: record[key] for key in keys})[record[column]] = cell
+    return pd.DataFrame(list(table.values()))
+
+
+def with_errors(rows: pd.DataFrame, value: str, error: str, percent: bool = False) -> list[str]:
+    """`with_error` of two columns."""
+    return [with_error(*pair, percent) for pair in zip(rows[value], rows[error], strict=True)]
+
+
+def curve_table(curves: pd.DataFrame) -> pd.DataFrame:
+    """ISE, coverage, width and size, a row a method."""
+    columns = {
+        "Method": curves["method"].map(method_label),
+        "Criterion": curves["criterion"],
+        "Usable fits": curves["n_ok"],
+        "Median ISE": with_errors(curves, "median_ise", "median_ise_mcse"),
+        "Band": curves["band"].replace({"monte_carlo": "paper's"}),
+        "Coverage": with_errors(curves, "coverage", "coverage_mcse", True),
+        "Width": with_errors(curves, "band_width", "band_width_mcse"),
+        "Whole curve": with_errors(curves, "simultaneous_coverage", "simultaneous_coverage_mcse", True),
+        "Atoms or df": curves["n_atoms"].fillna(curves["spline_df"]),
+    }
+    return pd.DataFrame(columns)
+
+
+def verdict_table(verdicts: pd.DataFrame) -> pd.DataFrame:
+    """A row for each table, method and parameter, with the verdict on each of its cells."""
+    judged = (comparison.AGREES, comparison.DIFFERS)
+    cells = [
+        f"{verdict} ({z:+.1f})" if verdict in judged else verdict
+        for verdict, z in zip(verdicts["verdict"], verdicts["z"], strict=True)
+    ]
+    table = wide(verdicts.assign(table=verdicts["table"].str[-1]), ["table", "method", "parameter"], "statistic", cells)
+    return table.rename(columns={"mse": "MSE", "ci_low": "lower limit", "ci_high": "upper limit"})

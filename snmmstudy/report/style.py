@@ -1,0 +1,71 @@
+"""One look for every figure: a palette for colour-blind readers, with a line style for each colour."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import seaborn as sns
+from matplotlib.figure import Figure
+
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")  # Okabe and Ito's
+DASHES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
+MARKERS = "osD^vPX"
+GREY = "#777777"
+_PLACES = {"joint_saem": 0, "lasso_saem": 1, "snm": 2, "semi_saem": 3, "known_saem": 4, "known_nlme": 5}
+_SETTINGS = {
+    "text.parse_math": False,  # a user's $x$ is text
+    "font.family": "DejaVu Sans",
+    "pdf.fonttype": 42,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "savefig.dpi": 130,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The project's style, without touching the user's own."""
+    with sns.axes_style("ticks"), sns.plotting_context("paper"), mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", module="seaborn")
+        yield
+
+
+def line(method: str, methods: Sequence[str] = ()) -> dict[str, Any]:
+    """A method's colour, dashes and label; a built-in method has the same in every figure."""
+    others = [name for name in methods if name not in _PLACES]
+    place = _PLACES[method] if method in _PLACES else (-1 - others.index(method)) % len(PALETTE)
+    return {"color": PALETTE[place], "linestyle": DASHES[place], "label": method}
+
+
+def panels(
+    count: int, columns: int, height: float = 2.3, width: float = 8.0, **shared: Any
+) -> tuple[Figure, list[Any]]:
+    """A figure of `count` axes in rows; `height` is a row's."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure((width, height * rows + 0.4), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    for place in range(count, len(axes)):
+        axes[place].remove()
+        axes[place - columns].tick_params(labelbottom=True)
+    return figure, axes[:count]
+
+
+def legend(figure: Figure) -> Figure:
+    """One legend above all the axes."""
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(
+            entries.values(),
+            entries.keys(),
+            loc="outside upper center",
+            ncols=int(np.clip(100 // (max(map(len, entries)) + 8), 1, len(entries))),
+        )
+    return figure

@@ -1,0 +1,106 @@
+"""The combined report of a multirun."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from snmmstudy.errors import InputError
+from snmmstudy.report.page import Page
+from snmmstudy.report.study_tables import curve_table, wide, with_errors
+from snmmstudy.report.style import DASHES, MARKERS, PALETTE, legend, line, panels, styled
+from snmmstudy.study.results import load_results, parts
+from snmmstudy.tables import symbol, write_csv
+
+Panel = tuple[str, pd.DataFrame, str, str, float | None]  # label, rows, value, its error, a line to draw
+
+
+def report(folder: Path) -> str:
+    """One table over all the points, and each measure against each swept setting."""
+    points, tables = parts(folder), load_results(folder).tables
+    if not points:
+        raise InputError(f"the sweep in '{folder}' has no results yet; run its command again")
+    keys = list(points[0][1])
+    page = Page(folder, f"A sweep over {', '.join(keys) or 'one point'}")
+    page.heading("Points")
+    page.links(
+        {
+            ", ".join(f"{key} = {value}" for key, value in values.items()) or "the one point": path.name
+            for path, values in points
+        }
+    )
+    page.heading("Combined results")
+    for name in ("parameters", "events"):
+        if name in tables:
+            page.table(name, f"The {name} at every point.", tables[name], printed=True)
+    if "summary" in tables:
+        for name in ("summary", "estimates"):
+            write_csv(tables[name], folder / f"{name}.csv")
+        _simulations(page, keys, tables["summary"], tables["curves"])
+    return page.write()
+
+
+def _simulations(page: Page, keys: list[str], summary: pd.DataFrame, curves: pd.DataFrame) -> None:
+    variances, ids = summary[~summary["parameter"].str.startswith("mu")], [*keys, "method", "criterion"]
+    means = wide(variances, [*ids, "n_ok"], "parameter", with_errors(variances, "mean", "mean_mcse"))
+    scores = curve_table(curves)[["Median ISE", "Coverage", "Atoms or df"]]
+    combined = pd.concat([means, scores], axis=1).rename(columns={"n_ok": "usable fits"})
+    combined[keys] = combined[keys].astype(str)
+    caption = "Means over the fits that converged. Monte Carlo errors are in brackets. Points of one design and seed share their data sets."
+    page.table("sweep", caption, combined, summary.merge(curves.drop(columns="n_ok"), on=ids), printed=True)
+    by_parameter = list(variances.groupby("parameter", sort=False))
+    measures: dict[str, list[Panel]] = {
+        "bias": [(f"bias of {symbol(str(name))}", rows, "bias", "mean_mcse", 0.0) for name, rows in by_parameter],
+        "mse": [(f"MSE of {symbol(str(name))}", rows, "mse", "mse_mcse", None) for name, rows in by_parameter],
+        "curve": [
+            ("median ISE", curves, "median_ise", "median_ise_mcse", None),
+            ("coverage of the band", curves, "coverage", "coverage_mcse", None),
+        ],
+    }
+    page.heading("Figures")
+    with styled():
+        for key in keys:
+            for name, entries in measures.items():
+                caption = f"{dict(bias='Bias', mse='MSE', curve='ISE and coverage')[name]} against {key}. Bars reach two Monte Carlo errors."
+                page.figure(
+                    f"{name}_by_{key.replace('.', '_').replace('/', '_')}",
+                    caption,
+                    _against(key, [k for k in ids if k != key], entries),
+                )
+
+
+def _against(key: str, others: list[str], entries: list[Panel]) -> Figure:
+    """A line for each method and each combination of the other swept settings."""
+    figure, axes = panels(len(entries), 2, 2.4, sharex=True)
+    for panel, (label, rows, value, error, reference) in zip(axes, entries, strict=True):
+        levels, methods = list(rows[key].unique()), list(rows["method"].unique())
+        numeric = pd.api.types.is_numeric_dtype(rows[key])
+        levels = sorted(levels) if numeric else levels
+        varying = [name for name in others if name != "method" and rows[name].nunique() > 1]
+        variants = list(dict.fromkeys(map(tuple, rows[varying].to_numpy().tolist())))
+        groups = list(rows.groupby(["method", *varying], sort=False))
+        for place, (names, own) in enumerate(groups):
+            variant = variants.index(tuple(names[1:]))
+            x = np.array([levels.index(level) for level in own[key]]) + 0.2 * (place - (len(groups) - 1) / 2) / len(
+                groups
+            )
+            order, style = np.argsort(x), line(str(names[0]), methods)
+            style |= {
+                "label": ", ".join([str(names[0]), *(f"{k} = {v}" for k, v in zip(varying, names[1:], strict=True))])
+            }
+            style |= {
+                "linestyle": DASHES[variant % 7] if numeric else "",
+                "marker": MARKERS[place % 7],
+                "markersize": 4,
+            }
+            style |= {"color": PALETTE[variant % 7]} if len(methods) == 1 and varying else {}
+            panel.errorbar(x[order], own[value].to_numpy()[order], 2 * own[error].to_numpy()[order], **style)
+        if reference is not None:
+            panel.axhline(reference, color="black", linewidth=0.8)
+        panel.set_xticks(
+            range(len(levels)), [str(level) for level in levels], rotation=0 if len(levels) < 5 or numeric else 30
+        )
+        panel.set(ylabel=label, xlim=(-0.4, len(levels) - 0.6))
+    figure.supxlabel(key)
+    return legend(figure)
