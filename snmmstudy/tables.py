@@ -74,7 +74,7 @@ def markdown_text(text: str) -> str:
 
 def is_text(cells: pd.Series) -> bool:
     """Whether a column of strings is aligned as words, and not as numbers."""
-    return not cells.str.fullmatch(r"[-+\d.,;e%()\[\]/ ]*( of \d+)?").all()
+    return not cells.str.fullmatch(r"[-+\d.,;e%()\[\]/* ]*( of \d+)?").all()
 
 
 def to_markdown(cells: pd.DataFrame) -> str:

@@ -78,7 +78,19 @@ class Covariates:
         self.targets = np.array(targets)
         raw = self._raw(values, n_subjects)
         self.centres = raw.mean(axis=0) * (np.arange(len(targets)) >= len(effects))
-        self.matrix = raw - self.centres
+        self._columns = raw
+
+    @property
+    def matrix(self) -> Array:
+        """The centred columns of the fitted subjects, (N, q)."""
+        return self._columns - self.centres
+
+    def centre_on(self, weights: Array) -> None:
+        """Centre each effect's columns on a weighted mean of the subjects; `weights` has shape (N, p)."""
+        shares = weights[:, self.targets].clip(1e-300)
+        self.centres = np.average(self._columns, axis=0, weights=shares) * (
+            np.arange(len(self.targets)) >= self.n_effects
+        )
 
     def names(self, means: list[str]) -> list[str]:
         """The q fixed effects' names, given those of the p means."""

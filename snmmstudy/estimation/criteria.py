@@ -10,9 +10,10 @@ Statistics = list[Array]
 
 
 class _Criterion:
-    def __init__(self, problem: Problem, start: Parameters) -> None:
+    def __init__(self, problem: Problem, start: Parameters, curve_is_drawn: bool) -> None:
         self.structure, self.start, self.n_observations = problem.structure, start, len(problem.panel)
         self.free = self.structure.latent & ~self.structure.anchored
+        self.integrated = self.structure.latent & self.structure.anchored & curve_is_drawn
         self.n_subjects = len(self.structure.covariates)
 
 
@@ -22,6 +23,10 @@ class MaximumLikelihood(_Criterion):
     def statistics(self, chains: Chains, squares: Array, current: Parameters, rng: np.random.Generator) -> Statistics:
         """s1, s2 and s3, averaged over the chains; and the sampled fixed effects that have no random part."""
         deviations = chains.effects - self.structure.means(self.start.fixed[None])
+        if self.integrated.any():  # means that only place f are integrated out with it
+            noise = rng.standard_normal(chains.fixed.shape)
+            drawn = self.structure.regress(chains.effects, current.precision, chains.fixed, self.integrated, noise)
+            deviations -= self.structure.means(drawn - chains.fixed)
         flat = deviations.reshape(-1, deviations.shape[-1])
         n_chains = len(squares)
         return [

@@ -80,11 +80,14 @@ def findings(fit: Fitted, residuals: Array) -> list[str]:
         found.append(
             f"Far from the others in their effects: {data.subject} {listing([data.ids[i] for i in np.flatnonzero(far)])}."
         )
-    same = panel.subjects[1:] == panel.subjects[:-1]
-    if (
-        same.sum() > 30
-        and (lag := np.sum((residuals[1:] * residuals[:-1])[same]) / np.sum(residuals[1:][same] ** 2)) > 0.4
-    ):
+    ordered, third = residuals[np.argsort(fit.fitted_values)] ** 2, max(len(panel) // 3, 1)
+    low, high = ordered[:third].mean(), ordered[-third:].mean()
+    if len(panel) >= 60 and max(low, high) > 5 * min(low, high):
+        found.append(
+            f"The noise is not constant: residuals are {np.sqrt(high / low):.2g} times as large at high fitted values "
+            "as at low ones. The curve may bend to follow them; a logarithm or square root of the response may help."
+        )
+    if len(panel) - len(data.ids) > 30 and (lag := panel.serial_correlation(residuals)) > 0.4:
         found.append(
             f"Successive residuals are correlated ({lag:.2f}): subjects differ in ways that the model does not "
             "describe, and intervals may be too narrow."

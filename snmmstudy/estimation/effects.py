@@ -44,6 +44,7 @@ class Structure:
     random: Array  # (p,), whether an effect has a random part
     full: bool  # whether the random parts may be correlated
     anchored: Array  # (q,), means that are not identified, and are held at their starting values
+    shrinkage: Array  # (q,), the precision of a Gaussian prior about zero; zero for a flat one
 
     @cached_property
     def latent(self) -> Array:
@@ -84,10 +85,12 @@ class Structure:
         """Generalised least squares of effects (m, N, p) on A_i, for the `free` fixed effects; (m, q).
 
         The others keep their values in `fixed`, of shape (m, q). With standard normal `noise` (m, q), the result
-        is a draw from the law of beta given phi under a flat prior.
+        is a draw from the law of beta given phi.
         """
         noise = np.zeros(fixed.shape) if noise is None else noise
-        return _regress(self.covariates, self._cross_products, self.targets, effects, precision, fixed, free, noise)
+        return _regress(
+            self.covariates, self._cross_products, self.targets, self.shrinkage, effects, precision, fixed, free, noise
+        )
 
 
 @compiled
@@ -111,6 +114,7 @@ def _regress(
     covariates: Array,
     cross_products: Array,
     targets: Array,
+    shrinkage: Array,
     effects: Array,
     precision: Array,
     fixed: Array,
@@ -125,11 +129,12 @@ def _regress(
             information[j, k] = (
                 cross_products[columns[j], columns[k]] * precision[targets[columns[j]], targets[columns[k]]]
             )
+        information[j, j] += shrinkage[columns[j]]
     root = cholesky(information)
     means, step = _means(covariates, targets, fixed, len(precision)), np.empty(size)
     for chain in range(len(fixed)):
         for j in range(size):
-            score, column = 0.0, columns[j]
+            score, column = -shrinkage[columns[j]] * fixed[chain, columns[j]], columns[j]
             for i in range(len(covariates)):
                 for k in range(len(precision)):
                     deviation = effects[chain, i, k] - means[chain, i, k]

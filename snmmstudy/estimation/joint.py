@@ -8,6 +8,7 @@ from snmmstudy.estimation import spike_slab
 from snmmstudy.estimation.effects import Parameters
 from snmmstudy.estimation.means import CurveShape, Mean, terms
 from snmmstudy.estimation.numerics import Array, compiled
+from snmmstudy.estimation.pilot import Pilot
 from snmmstudy.estimation.regression import build
 from snmmstudy.estimation.state import Chains, CurveStep, Problem
 from snmmstudy.estimation.table import Grid, Pattern
@@ -32,22 +33,25 @@ class Prior(NamedTuple):
     centres: Array  # (M,), each atom's mean, which is taken from it
     height: float  # the rough standard deviation of f
     level_variance: float  # of the constant; zero if f must average zero
+    surcharges: Array  # (G,), taken from the log odds where residuals are correlated
 
 
 class JointStep(CurveStep):
     """One draw of the curve a chain, under a spike-and-slab prior whose variances and odds are drawn too.
 
     The atoms are centred on `reference`, points on f's axis, and each one's slab is in units of its height there.
-    `height` is the rough standard deviation of f, and `groups` has shape (M,), with the constant alone in group 0.
+    `groups` has shape (M,), with the constant alone in group 0.
     """
 
     shape: CurveShape
     is_posterior = True
 
     def __init__(
-        self, problem: Problem, shape: CurveShape, n_chains: int, groups: Array, reference: Array, height: float
+        self, problem: Problem, shape: CurveShape, n_chains: int, groups: Array, reference: Array, pilot: Pilot
     ) -> None:
-        self.problem, self.shape = problem, shape
+        self.problem, self.shape, height, sizes = problem, shape, pilot.height, np.bincount(groups)[1:]
+        # Correlated residuals overstate the evidence for an atom, most of all for a narrow one, which is one of many.
+        surcharges = 3 * (pilot.design_effect - 1) * np.log(np.maximum(sizes / 16, 1))
         centres = shape.table.atoms(reference).mean(axis=0) * (groups > 0)
         peaks = np.abs(shape.table.atoms(np.linspace(reference.min(), reference.max(), 513))).max(axis=0)
         # An atom that barely reaches the data must not get a vast slab.
@@ -56,7 +60,7 @@ class JointStep(CurveStep):
         )
         level_variance = (3 * height) ** 2 * level_is_free(problem, shape.model.period is not None)
         self.prior = Prior(
-            groups - 1, np.bincount(groups)[1:], np.where(units > 0, units, 1), centres, height, level_variance
+            groups - 1, sizes, np.where(units > 0, units, 1), centres, height, level_variance, surcharges
         )
         self.weights = np.zeros((n_chains, len(groups)))  # of the centred atoms
         self.coefficients = self.weights.copy()
@@ -127,6 +131,7 @@ def draw_prior(prior: Prior, weights: Array, scale: float, rng: np.random.Genera
         # Beta(1, size^2 / 4): a looser prior lets many narrow atoms join forces to fit the noise.
         against = prior.sizes[g] ** 2 / 4 + prior.sizes[g] - included[g]
         odds[g] = np.log(rng.standard_gamma(1 + included[g]) / max(rng.standard_gamma(against), 1e-100))
+        odds[g] -= prior.surcharges[g]
         slabs[g] = (_SLAB_SHAPE * scale + squares[g] / 2) / rng.standard_gamma(_SLAB_SHAPE + included[g] / 2)
         rate += _SLAB_SHAPE / slabs[g]
     variances, log_odds = np.empty(len(weights)), np.empty(len(weights))

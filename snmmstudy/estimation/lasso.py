@@ -34,7 +34,7 @@ class LassoStep(CurveStep):
     def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:
         panel, table = self.problem.panel, self.shape.table
         # Shrinkage makes f smaller and the amplitudes larger without end. Undoing that leaves the criterion as it is.
-        self.coefficients *= np.exp(recentre(chains, self._scale).sum(axis=1, keepdims=True))
+        self.coefficients *= np.exp(recentre(self.problem.structure, chains, self._scale).sum(axis=1, keepdims=True))
         a, b, c = terms(self.shape.model, panel, chains.effects)
         level = threshold(parameters.residual_variance, self.gamma, len(table.names))
         self._solved = _solve_chains(

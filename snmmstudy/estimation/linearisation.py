@@ -28,7 +28,7 @@ def run_linearisation(
     message = f"the estimates still change after {most_passes} passes"
     for count in range(most_passes):
         # f can take up a shift of all the subjects, and would otherwise creep after it for ever.
-        recentre(chains, structure.anchored[: len(structure.random)] & structure.random)
+        recentre(structure, chains, structure.anchored[: len(structure.random)] & structure.random)
         mean = curve_step.update(chains, parameters, rng)
         centres = structure.means(chains.fixed)
         modes = conditional_modes(problem, mean, chains.effects, centres, parameters, 2, _STEP)

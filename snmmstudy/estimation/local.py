@@ -119,7 +119,7 @@ class Marginal:
     @cached_property
     def fixed_information(self) -> Array:
         """The Fisher information on beta, (q, q)."""
-        return self.problem.structure.information(self.weights)
+        return self.problem.structure.information(self.weights) + np.diag(self.problem.structure.shrinkage)
 
     @cached_property
     def fixed_covariance(self) -> Array:

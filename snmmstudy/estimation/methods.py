@@ -90,9 +90,7 @@ class Method:
         others = [family for family in dictionary.families if not isinstance(family, Constant)]
         dictionary = Dictionary([Constant(), *others], dictionary.period, dictionary.origin)
         reference = reference_points(model, self.points(aligned=True))
-        return JointStep(
-            problem, self.shape(dictionary), self.n_chains, dictionary.groups, reference, self.pilot.height
-        )
+        return JointStep(problem, self.shape(dictionary), self.n_chains, dictionary.groups, reference, self.pilot)
 
     def run(self) -> tuple[CurveStep, Solution]:
         """Fit."""

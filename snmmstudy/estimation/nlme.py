@@ -96,7 +96,9 @@ class NLME(MixedEffectsEstimator):
         check_fittable(data, least_times=1)
         covariates = Covariates(formulas, effects, data.covariates, len(data.ids))
         nothing = np.zeros(len(covariates.targets), bool)
-        structure = Structure(covariates.matrix, covariates.targets, random, self.covariance == "full", nothing)
+        structure = Structure(
+            covariates.matrix, covariates.targets, random, self.covariance == "full", nothing, nothing * 0.0
+        )
         mean = shape.mean(data.panel)
         spreads = _spreads(mean, means, shape)
         labels = Labels(effects, covariates.names(effects), numbered=False)

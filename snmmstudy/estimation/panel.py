@@ -38,6 +38,12 @@ class Panel:
         """Sum the last axis, of length n, within subjects."""
         return np.add.reduceat(values, self.starts[:-1], axis=-1)
 
+    def serial_correlation(self, residuals: Array) -> float:
+        """The correlation of successive residuals (n,) within subjects; zero if no subject has two."""
+        same = self.subjects[1:] == self.subjects[:-1]
+        earlier, later = residuals[:-1][same], residuals[1:][same]
+        return float(2 * earlier @ later / max(earlier @ earlier + later @ later, 1e-300))
+
     def take(self, rows: Array | slice) -> "Panel":
         """Some rows, in their order, with the subjects numbered anew."""
         subjects = np.unique(self.subjects[rows], return_inverse=True)[1]

@@ -23,6 +23,8 @@ class Pilot:
     parameters: Parameters
     effects: Array  # (1, N, p)
     height: float  # the standard deviation of f over the data
+    design_effect: float  # how many of these observations are worth one independent one
+    information: Array  # (N, p), what each subject says of each effect's mean
 
 
 def arguments(problem: Problem, model: Model, effects: Array) -> Array:
@@ -68,7 +70,7 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Gener
     total = float(np.var(panel.responses))
     parameters = Parameters(fixed, np.diag(problem.spreads**2 * structure.random), total)
     for count in range(_MOST_PASSES):
-        recentre(chains, structure.anchored[: len(structure.random)] & structure.random)
+        recentre(structure, chains, structure.anchored[: len(structure.random)] & structure.random)
         mean, centres = step.update(chains, parameters, rng), structure.means(chains.fixed)
         if count == 0:
             variance = max(mean.squares(chains.effects).sum() / len(panel) / 2, 1e-10 * total)
@@ -102,4 +104,8 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Gener
     amplitude = np.sqrt(np.mean(terms(model, panel, chains.effects)[1] ** 2))
     # A pilot that found no shape must not forbid one.
     height = np.std(values) if problem.level is not None else np.sqrt(np.mean(values**2))
-    return Pilot(parameters, chains.effects, float(max(height, 0.3 * np.sqrt(variance) / amplitude)))
+    height = float(max(height, 0.3 * np.sqrt(variance) / amplitude))
+    correlation = panel.serial_correlation(panel.responses - mean.values(chains.effects)[0])
+    correlation = float(np.clip(correlation - 2 / np.sqrt(len(panel)), 0, 0.8))  # what chance cannot explain
+    information = Marginal(problem, local.curvature[0], parameters).weights.diagonal(axis1=1, axis2=2)
+    return Pilot(parameters, chains.effects, height, (1 + correlation) / (1 - correlation), information)

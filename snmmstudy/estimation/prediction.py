@@ -62,7 +62,7 @@ def new_subject(fit: Fitted, covariates: Array, seen: Panel | None, wanted: Pane
     problem = replace(fit.problem, panel=seen, structure=structure)
     centre = structure.means(fit.fixed[None])
     mode = search_modes(problem, fit.shape.mean(seen, fit.coefficients), centre, centre, parameters, rng)
-    chains, sampler = Chains(centres + mode - centre, fixed), Sampler(problem)
+    chains, sampler = Chains(centres + mode - centre, fixed), Sampler(replace(problem, restricted=False))
     mean = fit.shape.mean(seen, coefficients)
     for _ in range(3):
         sampler.measure(mean, chains)

@@ -26,7 +26,9 @@ class Saem:
     ) -> None:
         self.problem, self.curve_step, self.schedule = problem, curve_step, schedule
         self.chains, self.parameters = chains, start
-        self.criterion = (RestrictedLikelihood if problem.restricted else MaximumLikelihood)(problem, start)
+        self.criterion = (RestrictedLikelihood if problem.restricted else MaximumLikelihood)(
+            problem, start, curve_step.is_posterior
+        )
         self.sampler = Sampler(problem)
         self.guard = VarianceGuard(problem, schedule)
         self.statistics: Statistics = []

@@ -23,7 +23,9 @@ class Sampler:
         self.problem = problem
         structure = problem.structure
         self.random = np.flatnonzero(structure.random).tolist()
-        self.shared = ~structure.latent & ~structure.anchored
+        # Under REML the covariates' effects join in, since Gibbs draws alone move them slowly where data are weak.
+        slopes = (np.arange(len(structure.targets)) >= len(problem.spreads)) & problem.restricted
+        self.shared = (~structure.latent & ~structure.anchored) | slopes
         self._has_shared = bool(self.shared.any())
         self.scales = [2.4] * len(problem.spreads)
         self.shared_scale = 2.4 / np.sqrt(max(self.shared.sum(), 1))
@@ -99,7 +101,8 @@ class Sampler:
         prior = quadratic_form(proposal - centres - shift, precision) - quadratic_form(
             chains.effects - centres, precision
         )
-        change = ((proposed - squares) / variance + prior).reshape(len(noise), -1).sum(axis=1)
+        shrinkage = (step * (step + 2 * chains.fixed)) @ self.problem.structure.shrinkage
+        change = (((proposed - squares) / variance + prior).sum(axis=1) + shrinkage).reshape(len(noise), -1).sum(axis=1)
         taken = np.repeat(change < 2 * rng.standard_exponential(len(noise)), copies)
         chains.effects[taken], squares[taken] = proposal[taken], proposed[taken]
         chains.fixed[taken] += step[taken]

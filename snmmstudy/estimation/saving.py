@@ -48,6 +48,8 @@ def pack(fit: Fitted, formulas: dict[str, str]) -> tuple[dict[str, Any], dict[st
         "spreads": problem.spreads,
         "random": problem.structure.random,
         "anchored": problem.structure.anchored,
+        "shrinkage": problem.structure.shrinkage,
+        "centres": fit.covariates.centres,
         "unidentified": fit.unidentified,
         "parameters": flatten(solution.parameters),
         "trace": solution.trace,
@@ -85,7 +87,10 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Fitt
     panel = Panel(arrays["subjects"], arrays["raw_times"] - clock.centre, arrays["responses"], columns)
     data = Observations(panel=panel, raw_times=arrays["raw_times"], clock=clock, **header["data"])
     covariates = Covariates(header["formulas"], labels.effects, data.covariates, len(data.ids))
-    structure = Structure(covariates.matrix, covariates.targets, arrays["random"], header["full"], arrays["anchored"])
+    covariates.centres = arrays["centres"]
+    structure = Structure(
+        covariates.matrix, covariates.targets, arrays["random"], header["full"], arrays["anchored"], arrays["shrinkage"]
+    )
     problem = Problem(panel, structure, labels, spreads=arrays["spreads"], **header["problem"])
     spread = {entry.name: arrays[f"spread_{entry.name}"] for entry in fields(Draws)}
     average = {name: arrays.get(f"average_{name}", values) for name, values in spread.items()}

@@ -21,7 +21,7 @@ from snmmstudy.estimation.methods import METHODS, Method
 from snmmstudy.estimation.models import Model, resolve_model
 from snmmstudy.estimation.numerics import announcing_compilation
 from snmmstudy.estimation.observations import Observations, check_fittable, gather
-from snmmstudy.estimation.roles import find_roles
+from snmmstudy.estimation.roles import Roles, find_roles
 from snmmstudy.estimation.state import Labels, Problem
 
 LEAST_TIMES = 4
@@ -132,7 +132,6 @@ class SNMM(MixedEffectsEstimator):
         options.vector(self.lasso_gamma, 1, "lasso_gamma", positive=True)
         model = resolve_model(self.model, self.period)
         effects, formulas = list(model.effects), formulas_by_effect(self.covariates, model.effects)
-        random = options.random_mask(self.random_effects, effects)
 
         data = gather(frame, (subject, time, response), (), formula_columns(formulas), model.centre_time)
         check_fittable(data, LEAST_TIMES)
@@ -140,25 +139,37 @@ class SNMM(MixedEffectsEstimator):
         roles = find_roles(model, data.panel, options.vector(self.start, len(effects), "start"))
         data = _check_cycle(data, model, roles.means)
 
-        held = roles.unidentified.copy()
-        if not self.anchor and self.method != "snm":
-            held &= ~random | (np.arange(len(effects)) == roles.scale)
-        padding = (0, len(covariates.terms))
-        structure = Structure(
-            covariates.matrix, covariates.targets, random, self.covariance == "full", np.pad(held, padding)
-        )
-        means = [f"mu{k + 1}" for k in range(len(effects))]
-        labels = Labels(effects, covariates.names(means), numbered=True)
-        scale = roles.scale if roles.scale is not None and random[roles.scale] else None
-        problem = Problem(data.panel, structure, labels, self.criterion == "reml", roles.spreads, roles.level, scale)
-
-        rng = np.random.default_rng(self.random_state)
+        rng, padding = np.random.default_rng(self.random_state), (0, len(covariates.terms))
         with announcing_compilation(self.verbose):
-            step, solution = Method(self, problem, model, np.pad(roles.means, padding), rng).run()
+            method = Method(
+                self, self._problem(data, covariates, roles, model), model, np.pad(roles.means, padding), rng
+            )
+            if covariates.terms:
+                # f is anchored on the subjects that show it, so that a group with a flat curve is free to move.
+                covariates.centre_on(method.pilot.information)
+                method = Method(self, self._problem(data, covariates, roles, model), model, method.fixed, rng)
+            problem, (step, solution) = method.problem, method.run()
         unidentified = np.pad(roles.unidentified, padding)
         return self._adopt(
             Fitted(data, covariates, problem, step.shape, solution, unidentified, int(rng.integers(2**62)))
         )
+
+    def _problem(self, data: Observations, covariates: Covariates, roles: Roles, model: Model) -> Problem:
+        random, n_effects = options.random_mask(self.random_effects, model.effects), len(model.effects)
+        held = roles.unidentified.copy()
+        if not self.anchor and self.method != "snm":
+            held &= ~random | (np.arange(n_effects) == roles.scale)
+        # A weak prior on the covariates' effects keeps a group's log amplitude finite when its amplitude is zero.
+        shrinkage = (
+            covariates.matrix.var(axis=0) / (2.5 * roles.spreads[covariates.targets]) ** 2 * (self.method != "snm")
+        )
+        anchored = np.pad(held, (0, len(covariates.terms)))
+        structure = Structure(
+            covariates.matrix, covariates.targets, random, self.covariance == "full", anchored, shrinkage
+        )
+        labels = Labels(list(model.effects), covariates.names([f"mu{k + 1}" for k in range(n_effects)]), numbered=True)
+        scale = roles.scale if roles.scale is not None and random[roles.scale] else None
+        return Problem(data.panel, structure, labels, self.criterion == "reml", roles.spreads, roles.level, scale)
 
     @property
     def _shape(self) -> CurveShape:

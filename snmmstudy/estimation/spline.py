@@ -77,14 +77,15 @@ class Smoother:
             return float(np.sum(shares / (shares + penalty * (1 - shares))))
 
         most = _INTERPOLATING * min(len(shares), len(x))
-        penalty = _best_penalty(shares, scores, response @ response, len(x), criterion == "gcv")
+        # With few distinct times, a far smaller penalty would only buy huge slopes for tiny shifts to act on.
+        exponents = np.arange(18, -3.1 if self.n_times < most else -10.1, -0.5)
+        penalty = _best_penalty(shares, scores, response @ response, len(x), criterion == "gcv", exponents)
         if criterion == "gcv" and df(penalty) > most:
-            careful = _best_penalty(shares, scores, response @ response, len(x), False)
+            careful = _best_penalty(shares, scores, response @ response, len(x), False, exponents)
             if df(careful) <= most or self.n_times < most:
                 penalty, criterion = careful, "gml"
         if criterion == "times" or df(penalty) > most > self.n_times:
-            penalties, criterion = np.exp(np.linspace(18, -10, 57)), "times"
-            penalty = np.exp(np.interp(self.n_times, list(map(df, penalties)), np.log(penalties)))
+            penalty, criterion = np.exp(np.interp(self.n_times, list(map(df, np.exp(exponents))), exponents)), "times"
         shrink = 1 / (shares + penalty * (1 - shares))
         return SplineFit(
             directions @ (shrink * scores), directions * np.sqrt(shrink), df(penalty), penalty * unit, criterion
@@ -110,13 +111,13 @@ def _score(shares: Array, scores: Array, total: float, n: int, by_gcv: bool, pen
 
 
 @compiled
-def _best_penalty(shares: Array, scores: Array, total: float, n: int, by_gcv: bool) -> float:
+def _best_penalty(shares: Array, scores: Array, total: float, n: int, by_gcv: bool, exponents: Array) -> float:
     """The minimum on a logarithmic grid, refined by ternary search."""
     best, lowest = 0.0, np.inf
-    for step in range(57):
-        value = _score(shares, scores, total, n, by_gcv, np.exp(18 - step / 2))
+    for exponent in exponents:
+        value = _score(shares, scores, total, n, by_gcv, np.exp(exponent))
         if value < lowest:
-            best, lowest = 18 - step / 2, value
+            best, lowest = exponent, value
     low, high = best - 0.5, best + 0.5
     for _ in range(16):
         left, right = 0.55 * low + 0.45 * high, 0.45 * low + 0.55 * high
@@ -142,7 +143,7 @@ class SplineStep(CurveStep):
 
     def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:
         panel = self.problem.panel
-        recentre(chains, np.arange(len(self.problem.spreads)) == self.problem.scale)
+        recentre(self.problem.structure, chains, np.arange(len(self.problem.spreads)) == self.problem.scale)
         a, b, c = terms(self.shape.model, panel, chains.effects)
         self.fits = [self.smoother.fit(*data, self.criterion) for data in zip(panel.responses - a, b, c, strict=True)]
         self.coefficients = np.array([fit.coefficients for fit in self.fits])

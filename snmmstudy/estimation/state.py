@@ -121,8 +121,8 @@ def unflatten(row: Array, n_effects: int) -> Parameters:
     return Parameters(row[:n_fixed], row[n_fixed:-1].reshape(n_effects, n_effects), float(row[-1]))
 
 
-def recentre(chains: Chains, which: Array) -> Array:
-    """Shift each chain's effects so that those marked in `which` (p,) average their means; return the shifts (m, p)."""
-    shifts = (chains.effects.sum(axis=1) / chains.effects.shape[1] - chains.fixed[:, : len(which)]) * which
+def recentre(structure: Structure, chains: Chains, which: Array) -> Array:
+    """Shift the effects marked in `which` (p,) so that each chain's eta averages zero; return the shifts (m, p)."""
+    shifts = (chains.effects - structure.means(chains.fixed)).sum(axis=1) * (which / chains.effects.shape[1])
     chains.effects -= shifts[:, None]
     return shifts

@@ -135,6 +135,10 @@ def _prediction(page: Page, settings: Settings, stored: Mapping[str, Any]) -> No
         page.table(name, caption, shown, table, printed=True)
         page.text(f"The smallest RMSE is that of: {table['predictor'][table['rmse'].idxmin()]}.")
     page.text(
+        "The model treats the bids about a smooth curve as independent, where prices are staircases; and it knows "
+        "nothing of a market price that every auction ends near. Its last day also rests on f beyond most auctions' data."
+    )
+    page.text(
         f"{stored['n_converged']} of the {stored['n_fits']} fits behind these two tables converged; all are used."
     )
 

@@ -117,7 +117,7 @@ def atom_table(page: Page, name: str, fit: Fit) -> None:
             .sort_values("inclusion", ascending=False, kind="stable")
             .reset_index()
         )
-        shown = atoms.head(15) if fit.method == "joint_saem" else atoms
+        shown = atoms[atoms["atom"] != "1"].head(15) if fit.method == "joint_saem" else atoms
         caption = f"The atoms that {fit.method} uses most, on f's own axis. Inclusion is the share of its curves that hold the atom."
         page.table(name, caption, shown, atoms)
 

@@ -45,6 +45,13 @@ def _points(axes: Any, x: Any, y: Any) -> None:
     )
 
 
+def _limit(axes: Any, fit: Fit) -> None:
+    """Keep the vertical axis near the responses, whatever a band does where there are no data."""
+    responses, (low, high) = fit.fitted_.data.panel.responses, axes.get_ylim()
+    margin = 0.15 * np.ptp(responses)
+    axes.set_ylim(max(low, responses.min() - margin), min(high, responses.max() + margin))
+
+
 def _band(axes: Any, curve: pd.DataFrame, alpha: float = 0.25, **style: Any) -> None:
     axes.fill_between(_x(curve["time"]), curve["lower"], curve["upper"], color=style["color"], alpha=alpha, linewidth=0)
     axes.plot(_x(curve["time"]), curve["estimate"], **style)
@@ -67,6 +74,7 @@ def population(fits: Mapping[str, Fit], level: float) -> Figure:
             linewidth=0.9,
             label="simultaneous band",
         )
+    _limit(axes, first)
     axes.set_ylabel(first.fitted_.data.response)
     _time_axis(figure, [axes], first)
     return legend(figure)
@@ -128,6 +136,8 @@ def subjects(
                 _x(wild["time"]), wild["response"], "x", color=PALETTE[3], markersize=7, label="possible outlier"
             )
         panel.set_title(str(subject)[:28], loc="left")
+    for panel in axes:
+        _limit(panel, first)
     figure.supylabel(data.response)
     _time_axis(figure, axes, first)
     return legend(figure)
@@ -141,6 +151,7 @@ def alignment(fit: SNMM) -> Figure:
         _points(panel, _x(rows["time"]), rows["response"])
         panel.plot(_x(curve["time"]), curve["estimate"], color=PALETTE[0])
         panel.set_title(title)
+    _limit(axes[0], fit)  # dividing by a small amplitude throws points far out
     axes[0].set_ylabel(fit.fitted_.data.response)
     _time_axis(figure, axes, fit)
     return figure

@@ -11,7 +11,7 @@ import seaborn as sns
 from matplotlib.figure import Figure
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")  # Okabe and Ito's
-DASHES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
+DASHES = ("-", "--", "-.", (0, (2, 1)), (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
 MARKERS = "osD^vPX"
 GREY = "#777777"
 _PLACES = {"joint_saem": 0, "lasso_saem": 1, "snm": 2, "semi_saem": 3, "known_saem": 4, "known_nlme": 5}
@@ -22,6 +22,7 @@ _SETTINGS = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
+    "figure.labelsize": 10,
     "savefig.dpi": 130,
 }
 
