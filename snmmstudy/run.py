@@ -30,6 +30,32 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 # A sweep's jobs may run on other machines, which the environment reaches.
 _SWEEP_DIR, _SWEEP_KEYS = "SNMMSTUDY_SWEEP_DIR", "SNMMSTUDY_SWEEP_KEYS"
 
+OmegaConf.register_new_resolver("divide", lambda a, b: a / b, replace=True)
+
+
+@contextmanager
+def _translated() -> Iterator[None]:
+    """Hydra's errors, in the user's terms."""
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        options = error.options or (EXPERIMENTS if group == "experiment" else ())
+        hint = f"choose from: {', '.join(options)}" if options else "check the spelling, and --config-dir"
+        raise InputError(f"unknown {group or 'config'} {name!r}; {hint}") from None
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        text = str(error) or str(error.__cause__)
+        if found := re.match(r"Could not override '([^']+)'", text):
+            raise unknown_key(found[1]) from None
+        word = error.override if isinstance(error, OverrideParseException) else None
+        if word or (word := next(iter(re.findall(r"Ambiguous value for argument '(.*)'", text)), None)):
+            key, _, value = word.partition("=")
+            raise InputError(
+                f"cannot read {word!r}; write a list as '{key}=[a,b]', add -m to sweep, and quote text with commas, "
+                f"accents, brackets or '=' twice: \"{key}='{value or 'text'}'\""
+            ) from None
+        raise InputError(" ".join(text.split("\n\n")[0].split())) from None
+
 
 def _settings(config: DictConfig) -> Settings:
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
@@ -87,6 +113,8 @@ class SweepPlanner(Callback):
             os.environ[_SWEEP_DIR], os.environ[_SWEEP_KEYS] = str(sweep.folder.resolve()), json.dumps(keys)
 
 
+@plain_errors()  # before Hydra adds a line of its own
+@_translated()
 def job(config: DictConfig) -> None:
     """One run, or one point of a sweep."""
     settings, details, folder = _settings(config), HydraConfig.get(), None
@@ -106,30 +134,6 @@ def job(config: DictConfig) -> None:
     from snmmstudy import pipeline  # the heavy imports wait until the settings are known to be good
 
     pipeline.execute(plan, folder)
-
-
-@contextmanager
-def _translated() -> Iterator[None]:
-    """Hydra's errors, in the user's terms."""
-    try:
-        yield
-    except MissingConfigException as error:
-        group, _, name = str(error.missing_cfg_file).rpartition("/")
-        options = error.options or (EXPERIMENTS if group == "experiment" else ())
-        hint = f"choose from: {', '.join(options)}" if options else "check the spelling, and --config-dir"
-        raise InputError(f"unknown {group or 'config'} {name!r}; {hint}") from None
-    except (HydraException, OmegaConfBaseException, YAMLError) as error:
-        text = str(error) or str(error.__cause__)
-        if found := re.match(r"Could not override '([^']+)'", text):
-            raise unknown_key(found[1]) from None
-        word = error.override if isinstance(error, OverrideParseException) else None
-        if word or (word := next(iter(re.findall(r"Ambiguous value for argument '(.*)'", text)), None)):
-            key, _, value = word.partition("=")
-            raise InputError(
-                f"cannot read {word!r}; write a list as '{key}=[a,b]', add -m to sweep, and quote text with commas, "
-                f"accents, brackets or '=' twice: \"{key}='{value or 'text'}'\""
-            ) from None
-        raise InputError(" ".join(text.split("\n\n")[0].split())) from None
 
 
 def main() -> None:

@@ -75,7 +75,7 @@ def to_numbers(
     def refuse(cell: Any, reason: str) -> InputError:
         return InputError(f"column {name!r}, row {rows[cells.index(cell)]}: '{cell}' {reason}")
 
-    values = {}
+    values: dict[Any, float] = {}
     for cell in distinct:
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             values[cell] = float(cell)

@@ -26,7 +26,10 @@ def judge(series: Array, standard_errors: Array, names: list[str], precision: fl
     excess = np.abs(drift) - (4 * noise + 1 if precision is None else 2 * noise + 0.25)
     if excess.max() > 0:
         worst = excess.argmax()
-        return f"{names[worst]} is still drifting, by {abs(drift[worst]):.1f} standard errors in {len(series) // 2} iterations"
+        return (
+            f"{names[worst]} is still drifting, by {abs(drift[worst]):.1f} standard errors in {len(series) // 2} "
+            "iterations"
+        )
     error = batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
     if precision is not None and error.max() > precision:
         return f"the Monte Carlo error of {names[error.argmax()]} is still {error.max():.2f} of its standard error"

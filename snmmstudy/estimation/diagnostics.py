@@ -1,6 +1,7 @@
 """Plain warnings about a fit: boundaries, outliers and subjects that the model does not describe."""
 
 import numpy as np
+import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtri
 
@@ -9,6 +10,7 @@ from snmmstudy.estimation.fitted import Fitted
 from snmmstudy.estimation.inference import AT_BOUNDARY, parameter_table
 from snmmstudy.estimation.means import CurveShape, terms
 from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.panel import Panel
 
 
 def aligned(fit: Fitted, shape: CurveShape) -> tuple[Array, Array, Array]:
@@ -45,11 +47,25 @@ def outliers(fit: Fitted, residuals: Array) -> Array:
     if isinstance(fit.shape, CurveShape) and len(residuals) > 7:
         # A narrow atom can swallow an outlier, so compare each point with its neighbours after alignment too.
         c, heights, weights = aligned(fit, fit.shape)
-        order = np.argsort(c)
-        windows = np.delete(sliding_window_view(np.pad(heights[order], 3, mode="reflect"), 7), 3, axis=1)
-        gaps = np.abs(heights[order] - np.median(windows, axis=1))
-        flagged[order] |= (gaps * np.abs(weights[order]) > 2 * limit) & (gaps > 3 * np.ptp(windows, axis=1))
-    return flagged
+        around = _neighbours(c, heights, 3)
+        gaps = np.abs(heights - np.median(around, axis=1))
+        flagged |= (gaps * np.abs(weights) > 1.25 * limit) & (gaps > 2 * np.ptp(around, axis=1))
+    return flagged | _wild(fit.problem.panel)
+
+
+def _neighbours(positions: Array, values: Array, reach: int) -> Array:
+    """For each point, the values of the `reach` points on either side; (n, 2 reach)."""
+    order = np.argsort(positions, kind="stable")
+    windows = sliding_window_view(np.pad(values[order], reach, mode="reflect"), 2 * reach + 1)
+    return np.delete(windows, reach, axis=1)[np.argsort(order)]
+
+
+def _wild(panel: Panel) -> Array:
+    """Points that stand alone in the raw data. A gross one can bend the whole fit until its residual is small."""
+    gaps = panel.responses - np.median(_neighbours(panel.times, panel.responses, 5), axis=1)
+    gaps = np.abs(gaps - pd.Series(gaps).groupby(panel.subjects).transform("median").to_numpy())
+    second = np.sort(gaps)[-max(2, len(gaps) // 200)]
+    return (gaps > 2 * second) & (gaps > 10 * np.median(gaps))
 
 
 def findings(fit: Fitted, residuals: Array) -> list[str]:
@@ -67,18 +83,21 @@ def findings(fit: Fitted, residuals: Array) -> list[str]:
     places = np.flatnonzero(outliers(fit, residuals))
     places = places[np.argsort(-np.abs(residuals[places]))]
     found += [
-        f"Possible outlier: {data.subject} '{data.ids[panel.subjects[i]]}', row {data.rows[i]}, "
-        f"{data.response} = {panel.responses[i]:g} (fitted {panel.responses[i] - residuals[i]:.4g}). It is kept in the fit."
+        f"Possible outlier: {data.subject} '{data.ids[panel.subjects[i]]}', row {data.rows[i]}, {data.response} = "
+        f"{panel.responses[i]:g} (fitted {panel.responses[i] - residuals[i]:.4g}). It is kept, and may distort the "
+        "fit."
         for i in places[:5]
     ]
     if len(places) > 5:
         found.append(
-            f"{len(places) - 5} more possible outliers are marked among the fitted values; the noise may not be Gaussian."
+            f"{len(places) - 5} more possible outliers are marked among the fitted values; the noise may not be "
+            "Gaussian."
         )
     spreads = np.sqrt(np.maximum(fit.solution.parameters.covariance.diagonal(), 1e-300))
     if (far := np.abs(fit.deviations / spreads).max(axis=1) > max(-ndtri(0.005 / fit.deviations.size), 3.5)).any():
         found.append(
-            f"Far from the others in their effects: {data.subject} {listing([data.ids[i] for i in np.flatnonzero(far)])}."
+            f"Far from the others in their effects: {data.subject} "
+            f"{listing([data.ids[i] for i in np.flatnonzero(far)])}."
         )
     ordered, third = residuals[np.argsort(fit.fitted_values)] ** 2, max(len(panel) // 3, 1)
     low, high = ordered[:third].mean(), ordered[-third:].mean()

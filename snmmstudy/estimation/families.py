@@ -103,7 +103,7 @@ class Fourier(_Stock):
         return [f"{wave}({angle})" for angle in angles for wave in ("cos", "sin")]
 
     def __call__(self, x: Array) -> Array:
-        x = x if self.domain is None else np.clip(x, *self.domain)
+        x = x if self.domain is None else np.clip(x, self.domain[0], self.domain[1])
         angle = np.outer((x - self.origin) * (2 * np.pi / self.period), self.frequencies)
         return np.stack([np.cos(angle), np.sin(angle)], axis=2).reshape(len(x), -1)
 

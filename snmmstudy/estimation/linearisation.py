@@ -31,7 +31,9 @@ def run_linearisation(
         recentre(structure, chains, structure.anchored[: len(structure.random)] & structure.random)
         mean = curve_step.update(chains, parameters, rng)
         centres = structure.means(chains.fixed)
-        modes = conditional_modes(problem, mean, chains.effects, centres, parameters, 2, _STEP)
+        modes = conditional_modes(
+            problem, mean, chains.effects, centres, parameters, 2 if count < _UNDAMPED else 20, _STEP
+        )
         local = linearise(mean, modes, _STEP * problem.spreads)
         if not np.isfinite(local.squares).all():
             raise FloatingPointError("the mean function is not finite at the current estimates")

@@ -82,7 +82,7 @@ def conditional_modes(
         candidates = effects + _FRACTIONS * move
         values = deviances(mean, candidates, centres, precision, variance)
         effects = best_of(candidates, values)
-        if np.all(values[0] <= values.min(axis=0) + 1e-5):
+        if np.all(values[0] <= values.min(axis=0) + 1e-8):
             break
     return effects
 

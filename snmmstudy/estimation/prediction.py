@@ -119,7 +119,7 @@ def _rows(fit: Fitted, frame: pd.DataFrame, codes: Array, responses: Array | Non
     columns = {name: numbers(column(frame, name)) for name in fit.problem.panel.columns}
     responses = np.zeros(len(times)) if responses is None else responses
     order = np.lexsort((responses, times, codes))
-    order = order[np.isfinite([times, responses, *columns.values()]).all(axis=0)[order]]
+    order = order[np.isfinite(sum(columns.values(), times + responses))[order]]
     return order, Panel(codes[order], times[order], responses[order], {name: x[order] for name, x in columns.items()})
 
 

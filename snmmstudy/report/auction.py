@@ -47,7 +47,10 @@ def report(folder: Path) -> str:
     with styled():
         page.heading("Figures")
         if "lasso_saem" in fits:
-            caption = "LASSO-SAEM's f, as the population curve. The paper's band is the Monte Carlo error of the mean of the curves on the right."
+            caption = (
+                "LASSO-SAEM's f, as the population curve. The paper's band is the Monte Carlo error of the mean of "
+                "the curves on the right."
+            )
             page.figure("last_estimates", caption, fit_figures.last_curves(fits["lasso_saem"], level))
         page.figure(
             "curve",
@@ -55,8 +58,8 @@ def report(folder: Path) -> str:
             fit_figures.population(fits, level),
         )
         caption = (
-            "Auctions with different profiles. They are cut into thirds by their opening price; from each third come six, "
-            "evenly spread in their number of bids."
+            "Auctions with different profiles. They are cut into thirds by their opening price; from each third come "
+            "six, evenly spread in their number of bids."
         )
         page.figure("auctions", caption, fit_figures.subjects(fits, profiles(rows), level, columns=6, whole_range=True))
         single.diagnostics(page, fit)
@@ -87,10 +90,18 @@ def _what_was_run(
             "Data": f"{len(data.ids)} auctions with {len(data.panel):,} bids: those of the {stored['n_found']} "
             f"{settings.auction.days}-day auctions of a {settings.auction.item} that have two bids or more",
             "Source": "Jank and Shmueli, Modeling Online Auctions (2010)",
-            "Response": "the square root of the live price, rebuilt by eBay's proxy rule; the last rebuilt price is the "
-            f"recorded closing price in {stored['n_matching']} of the {stored['n_found']} auctions",
-            "Model": f"{getattr(fit.model, 'equation', fit.model)}, with a {settings.covariance} covariance, by {settings.criteria[0].upper()}",
-            "LASSO-SAEM": f"gamma = {settings.lasso.gamma:g}, {saem.chains} chains, {saem.iterations} iterations, seed {settings.seed}",
+            "Response": (
+                "the square root of the live price, rebuilt by eBay's proxy rule; the last rebuilt price is the "
+                f"recorded closing price in {stored['n_matching']} of the {stored['n_found']} auctions"
+            ),
+            "Model": (
+                f"{getattr(fit.model, 'equation', fit.model)}, with a {settings.covariance} covariance, by "
+                f"{settings.criteria[0].upper()}"
+            ),
+            "LASSO-SAEM": (
+                f"gamma = {settings.lasso.gamma:g}, {saem.chains} chains, {saem.iterations} iterations, seed "
+                f"{settings.seed}"
+            ),
         }
     )
     if departures:
@@ -124,7 +135,10 @@ def _prediction(page: Page, settings: Settings, stored: Mapping[str, Any]) -> No
     page.heading("Prediction")
     captions = {
         "held_out": f"Bids held out: a random {settings.auction.held_out:.0%}, on the scale of the square root.",
-        "closing": f"The closing price in dollars, from the first {settings.auction.days - 1} days. The fits come from other auctions, in {FOLDS} folds.",
+        "closing": (
+            f"The closing price in dollars, from the first {settings.auction.days - 1} days. The fits come from other "
+            f"auctions, in {FOLDS} folds."
+        ),
     }
     for name, caption in captions.items():
         table = pd.DataFrame(stored[name])
@@ -136,7 +150,8 @@ def _prediction(page: Page, settings: Settings, stored: Mapping[str, Any]) -> No
         page.text(f"The smallest RMSE is that of: {table['predictor'][table['rmse'].idxmin()]}.")
     page.text(
         "The model treats the bids about a smooth curve as independent, where prices are staircases; and it knows "
-        "nothing of a market price that every auction ends near. Its last day also rests on f beyond most auctions' data."
+        "nothing of a market price that every auction ends near. Its last day also rests on f beyond most auctions' "
+        "data."
     )
     page.text(
         f"{stored['n_converged']} of the {stored['n_fits']} fits behind these two tables converged; all are used."
@@ -152,20 +167,25 @@ def _differences(lasso: SNMM, fits: Mapping[str, Fit], likelihoods: Mapping[str,
     shares = ", ".join(f"{atom} is in {lasso.atoms_['inclusion'][atom]:.0%}" for atom in paper["atoms"])
     rising = {method: np.diff(fit.curve()["estimate"]).min() > -0.01 for method, fit in fits.items()}
     return [
-        f"Data. We have {len(prices):,} bids and a top price of ${prices.max():.2f}; the paper has {paper['bids']:,} and "
-        f"${paper['top_price']}. The auctions are as many, but the paper does not say which bids it left out, so the data differ.",
-        f"gamma1 and rho12 are {ours['gamma1']:.1f} and {ours['rho12']:.2f}, against {printed['gamma1']} and {printed['rho12']}. With a full "
-        "covariance they depend on f's constant, which the data barely fix: a constant added to f moves variance between "
-        f"level and amplitude. At the constant that makes rho12 zero, as it nearly is in the paper, our gamma1 is {uncorrelated:.1f}.",
-        f"The means are {ours['mu1']:.2f}, {ours['mu2']:.2f} and {ours['mu3']:.2f}, against {printed['mu1']}, {printed['mu2']} and "
-        f"{printed['mu3']}. Each trades against f: its constant, its scale and its position.",
-        f"sigma2 is {ours['sigma2']:.2f} against {printed['sigma2']}, gamma2 {ours['gamma2']:.2f} against {printed['gamma2']}, and gamma3 "
-        f"{ours['gamma3']:.2f} against {printed['gamma3']}; rho13 and rho23 are {ours['rho13']:.2f} and {ours['rho23']:.2f}, against "
-        f"{printed['rho13']} and {printed['rho23']}. Larger time shifts let the steep first day explain early jumps in price, which "
-        "would otherwise be noise. Whether the paper's sampler found those shifts, or its data lacked the jumps, cannot be told. "
-        f"On our data and curve, its variances have a log-likelihood of {likelihoods['published']:.0f}, and ours {likelihoods['lasso_saem']:.0f}.",
-        f"Atoms. A LASSO solution has {lasso.n_atoms_:.1f} on average, where the paper has mainly two. Of its two, {shares} of our "
-        "last solutions. It gives no knots, powers or rates, so ours differ, and the atoms are so alike that many sets give one curve.",
+        f"Data. We have {len(prices):,} bids and a top price of ${prices.max():.2f}; the paper has {paper['bids']:,} "
+        f"and ${paper['top_price']}. The auctions are as many, but the paper does not say which bids it left out, so "
+        "the data differ.",
+        f"gamma1 and rho12 are {ours['gamma1']:.1f} and {ours['rho12']:.2f}, against {printed['gamma1']} and "
+        f"{printed['rho12']}. With a full covariance they depend on f's constant, which the data barely fix: a "
+        "constant added to f moves variance between level and amplitude. At the constant that makes rho12 zero, as "
+        f"it nearly is in the paper, our gamma1 is {uncorrelated:.1f}.",
+        f"The means are {ours['mu1']:.2f}, {ours['mu2']:.2f} and {ours['mu3']:.2f}, against {printed['mu1']}, "
+        f"{printed['mu2']} and {printed['mu3']}. Each trades against f: its constant, its scale and its position.",
+        f"sigma2 is {ours['sigma2']:.2f} against {printed['sigma2']}, gamma2 {ours['gamma2']:.2f} against "
+        f"{printed['gamma2']}, and gamma3 {ours['gamma3']:.2f} against {printed['gamma3']}; rho13 and rho23 are "
+        f"{ours['rho13']:.2f} and {ours['rho23']:.2f}, against {printed['rho13']} and {printed['rho23']}. Larger time "
+        "shifts let the steep first day explain early jumps in price, which would otherwise be noise. Whether the "
+        "paper's sampler found those shifts, or its data lacked the jumps, cannot be told. On our data and curve, "
+        f"its variances have a log-likelihood of {likelihoods['published']:.0f}, and ours "
+        f"{likelihoods['lasso_saem']:.0f}.",
+        f"Atoms. A LASSO solution has {lasso.n_atoms_:.1f} on average, where the paper has mainly two. Of its two, "
+        f"{shares} of our last solutions. It gives no knots, powers or rates, so ours differ, and the atoms are so "
+        "alike that many sets give one curve.",
         "The paper's f is monotone. "
         + "; ".join(f"that of {method} is{'' if up else ' not'}" for method, up in rising.items()).capitalize()
         + ". Nothing in the model makes it so, and prices are staircases, so residuals are not independent.",

@@ -94,7 +94,10 @@ def write(folder: Path, fits: Mapping[str, Fit], source: str, level: float) -> s
             "subjects", f"{which} with its curve and {percent} band.", fit_figures.subjects(fits, chosen, level)
         )
         if isinstance(fit, SNMM):
-            caption = "The data before and after each subject's effects are taken out. If the model suits, the aligned points hug the curve."
+            caption = (
+                "The data before and after each subject's effects are taken out. If the model suits, the aligned "
+                "points hug the curve."
+            )
             page.figure("aligned", caption, fit_figures.alignment(fit))
         diagnostics(page, fit)
     return page.write()
@@ -118,14 +121,20 @@ def atom_table(page: Page, name: str, fit: Fit) -> None:
             .reset_index()
         )
         shown = atoms[atoms["atom"] != "1"].head(15) if fit.method == "joint_saem" else atoms
-        caption = f"The atoms that {fit.method} uses most, on f's own axis. Inclusion is the share of its curves that hold the atom."
+        caption = (
+            f"The atoms that {fit.method} uses most, on f's own axis. Inclusion is the share of its curves that hold "
+            "the atom."
+        )
         page.table(name, caption, shown, atoms)
 
 
 def _curve_section(page: Page, fits: Mapping[str, Fit], level: float) -> None:
     fit, percent = next(iter(fits.values())), f"{100 * level:g}%"
     page.heading("The population curve")
-    caption = f"The curve of a subject whose random effects are zero, with its pointwise {percent} band. It is not a range for individuals."
+    caption = (
+        f"The curve of a subject whose random effects are zero, with its pointwise {percent} band. It is not a range "
+        "for individuals."
+    )
     if fit.method in ("lasso_saem", "semi_saem"):
         caption += f" With {fit.method}, the band leaves out the error in estimating f."
     page.figure(

@@ -60,7 +60,8 @@ def report(folder: Path) -> str:
         page.table("verdicts", f"Verdicts on the published cells. {comparison.RULE}", counts.rename_axis(columns=None))
     page.heading("For LaTeX")
     page.text(
-        "The folder latex/ holds every table as a booktabs tabular and every figure as a PDF. Its all.tex shows them all."
+        "The folder latex/ holds every table as a booktabs tabular and every figure as a PDF. Its all.tex shows them "
+        "all."
     )
     _gather(folder / "latex", found)
     return page.write()

@@ -24,7 +24,9 @@ _METHODS = {
     "lasso_saem": "the paper's SAEM with a LASSO over a dictionary",
     "semi_saem": "the paper's SAEM with a smoothing spline",
     "snm": "Ke and Wang's smoothing spline with linearisation",
-    "joint_saem": "this project's estimator, which draws f under a sparsity prior and takes every setting from the data",
+    "joint_saem": (
+        "this project's estimator, which draws f under a sparsity prior and takes every setting from the data"
+    ),
     "known_saem": "SAEM, told the true f",
     "known_nlme": "Lindstrom and Bates' linearisation, told the true f",
 }
@@ -108,7 +110,10 @@ def _estimates(page: Page, settings: Settings, results: Results) -> pd.DataFrame
         page.table(name, caption, *study_tables.paper_table(rows, cells), printed=True)
         verdicts += [comparison.compare(name, rows)] if cells else []
     for criterion, rows in summary[told].groupby("criterion", sort=False):
-        caption = f"With f known, by {str(criterion).upper()}: SAEM against linearisation. The paper prints no figures for this."
+        caption = (
+            f"With f known, by {str(criterion).upper()}: SAEM against linearisation. The paper prints no figures for "
+            "this."
+        )
         page.table(f"known_{criterion}", caption, *study_tables.paper_table(rows, {}))
     counts = results.curves[["method", "criterion", "n_ok", "n_not_converged", "n_error", "median_seconds"]]
     heads = ["Method", "Criterion", "Converged", "Not converged", "Error", "Median seconds"]
@@ -129,13 +134,15 @@ def _performance(page: Page, settings: Settings, results: Results) -> None:
     )
     page.heading("Accuracy and coverage")
     page.text(
-        "Only the population curve, that of a subject whose random effects are zero, is identified. It is mapped back "
-        f"to f's axes with the true means, and scored on {list(settings.truth.range)}. Monte Carlo errors are in brackets."
+        "Only the population curve, that of a subject whose random effects are zero, is identified. It is mapped "
+        f"back to f's axes with the true means, and scored on {list(settings.truth.range)}. Monte Carlo errors are in "
+        "brackets."
     )
     page.table(
         "curves",
         f"The curve and its {level} band. Coverage is the share of points inside the band; the whole curve is judged "
-        "against the simultaneous band. The paper's band is the Monte Carlo error of an average, and no confidence band.",
+        "against the simultaneous band. The paper's band is the Monte Carlo error of an average, and no confidence "
+        "band.",
         study_tables.curve_table(results.curves),
         results.curves,
         printed=True,
@@ -152,7 +159,10 @@ def _performance(page: Page, settings: Settings, results: Results) -> None:
         shown = wide(
             paired, ["first", "second", "criterion", "n_both"], "measure", with_errors(paired, "difference", "mcse")
         )
-        caption = "Squared error of the first method less that of the second, on the data sets where both converged. Negative favours the first."
+        caption = (
+            "Squared error of the first method less that of the second, on the data sets where both converged. "
+            "Negative favours the first."
+        )
         page.table("paired", caption, shown.rename(columns={"n_both": "data sets", "ise": "ISE"}), paired)
 
 
@@ -186,12 +196,14 @@ def _first_study(results: Results) -> list[str]:
     for method in ("semi_saem", "snm"):
         if (method, "ml") in means and (method, "reml") in means:
             notes.append(
-                f"For {method}, the mean of gamma1 is {means[method, 'ml']:.2f} by ML and {means[method, 'reml']:.2f} by REML; the truth is 1."
+                f"For {method}, the mean of gamma1 is {means[method, 'ml']:.2f} by ML and {means[method, 'reml']:.2f} "
+                "by REML; the truth is 1."
             )
     if set(KNOWN_METHODS) <= set(estimates["method"]):
         notes.append(
             f"With f known, SAEM converged in {_converged(estimates, 'known_saem')} fits and our linearisation in "
-            f"{_converged(estimates, 'known_nlme')}. The paper says that R's nlme failed on several data sets; ours damps its steps."
+            f"{_converged(estimates, 'known_nlme')}. The paper says that R's nlme failed on several data sets; ours "
+            "damps its steps."
         )
     return notes
 
@@ -205,17 +217,19 @@ def _second_study(settings: Settings, estimates: pd.DataFrame) -> list[str]:
         and (dictionary := build_dictionary(settings.dictionary))
     ):
         notes += [
-            f"The atoms that the paper lists number {len(dictionary.names)}, though it says {paper['dictionary_size']}. We use the list.",
+            f"The atoms that the paper lists number {len(dictionary.names)}, though it says "
+            f"{paper['dictionary_size']}. We use the list.",
             "The paper does not give the Haar wavelets' domain. We take them modulo 1, the reading that gives its "
             "overestimate of sigma2: the true peaks occur once, and these atoms repeat them a period away.",
             f"A LASSO solution has {lasso['n_atoms'].mean():.1f} atoms on average (paper: {paper['mean_atoms']}). "
-            f"{paper['top_atom']} has the largest coefficient in {(lasso['top_atom'] == paper['top_atom']).mean():.0%} of fits "
-            f"(paper: {paper['top_atom_share']:.0%}).",
+            f"{paper['top_atom']} has the largest coefficient in "
+            f"{(lasso['top_atom'] == paper['top_atom']).mean():.0%} of fits (paper: {paper['top_atom_share']:.0%}).",
         ]
     if "snm" in settings.methods:
         notes.append(
-            f"Our snm converged in {_converged(estimates, 'snm')} fits (paper: 51 of 100), because drift in what is not "
-            "identified does not count as failure. Its periodic spline is misspecified here, as f is not periodic."
+            f"Our snm converged in {_converged(estimates, 'snm')} fits (paper: 51 of 100), because drift in what is "
+            "not identified does not count as failure. Its periodic spline is misspecified here, as f is not "
+            "periodic."
         )
     return notes
 

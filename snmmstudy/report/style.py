@@ -15,7 +15,7 @@ DASHES = ("-", "--", "-.", (0, (2, 1)), (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0
 MARKERS = "osD^vPX"
 GREY = "#777777"
 _PLACES = {"joint_saem": 0, "lasso_saem": 1, "snm": 2, "semi_saem": 3, "known_saem": 4, "known_nlme": 5}
-_SETTINGS = {
+_SETTINGS: Any = {
     "text.parse_math": False,  # a user's $x$ is text
     "font.family": "DejaVu Sans",
     "pdf.fonttype": 42,

@@ -47,7 +47,10 @@ def _simulations(page: Page, keys: list[str], summary: pd.DataFrame, curves: pd.
     scores = curve_table(curves)[["Median ISE", "Coverage", "Atoms or df"]]
     combined = pd.concat([means, scores], axis=1).rename(columns={"n_ok": "usable fits"})
     combined[keys] = combined[keys].astype(str)
-    caption = "Means over the fits that converged. Monte Carlo errors are in brackets. Points of one design and seed share their data sets."
+    caption = (
+        "Means over the fits that converged. Monte Carlo errors are in brackets. Points of one design and seed share "
+        "their data sets."
+    )
     page.table("sweep", caption, combined, summary.merge(curves.drop(columns="n_ok"), on=ids), printed=True)
     by_parameter = list(variances.groupby("parameter", sort=False))
     measures: dict[str, list[Panel]] = {
@@ -62,7 +65,10 @@ def _simulations(page: Page, keys: list[str], summary: pd.DataFrame, curves: pd.
     with styled():
         for key in keys:
             for name, entries in measures.items():
-                caption = f"{dict(bias='Bias', mse='MSE', curve='ISE and coverage')[name]} against {key}. Bars reach two Monte Carlo errors."
+                caption = (
+                    f"{dict(bias='Bias', mse='MSE', curve='ISE and coverage')[name]} against {key}. Bars reach two "
+                    "Monte Carlo errors."
+                )
                 page.figure(
                     f"{name}_by_{key.replace('.', '_').replace('/', '_')}",
                     caption,

@@ -20,9 +20,10 @@ def report(folder: Path) -> str:
     page = Page(folder, "The paper's theory, by simulation")
     page.heading("Designs")
     page.text(
-        f"The regression is y = b f(x) + noise with sigma = 1, and the LASSO has gamma = {gamma:g}. Assumption A1(s) asks "
-        "that nu_min(2s) exceed delta(s, 2s). Where these are not exact they are bounds on the safe side. Theorem 3 and "
-        "Corollary 1 also ask for a sparse truth with s rho below 1/3, and use the least gamma-tilde that they allow."
+        f"The regression is y = b f(x) + noise with sigma = 1, and the LASSO has gamma = {gamma:g}. Assumption A1(s) "
+        "asks that nu_min(2s) exceed delta(s, 2s). Where these are not exact they are bounds on the safe side. "
+        "Theorem 3 and Corollary 1 also ask for a sparse truth with s rho below 1/3, and use the least gamma-tilde "
+        "that they allow."
     )
     page.table("designs", "The designs and their constants.", results.designs)
     page.heading("How often the statements fail")
@@ -50,7 +51,8 @@ def report(folder: Path) -> str:
         "events", f"Failures in {events['draws'].iloc[0]} draws, with Monte Carlo errors.", shown, events, printed=True
     )
     page.text(
-        f"{(events['failure_rate'] <= events['allowed_rate']).sum()} of the {len(events)} failure rates are within what is allowed."
+        f"{(events['failure_rate'] <= events['allowed_rate']).sum()} of the {len(events)} failure rates are within "
+        "what is allowed."
     )
     with styled():
         page.figure(
@@ -78,7 +80,8 @@ def report(folder: Path) -> str:
             printed=True,
         )
         page.bullets(
-            f"{row['dictionary']}: the coherence is {row['coherence']:.4f}, and A1(1) {'holds' if row['A1_holds'] else 'fails, so A1(s) fails for every s'}. "
+            f"{row['dictionary']}: the coherence is {row['coherence']:.4f}, and A1(1) "
+            f"{'holds' if row['A1_holds'] else 'fails, so A1(s) fails for every s'}. "
             f"{row['atoms_with_rho_below_a_third']} of its {row['M']} atoms could be the support in Theorem 3."
             for row in coherence.to_dict("records")
         )

@@ -11,7 +11,7 @@ _MOST_ENUMERATED = 24  # atoms
 
 
 class Constants(NamedTuple):
-    """nu_min(2s) and delta_{s,2s}; or, if not `exact`, a lower and an upper bound, under which the theorems still hold."""
+    """nu_min(2s) and delta_{s,2s}; or, if not `exact`, bounds under which the theorems still hold."""
 
     nu: float
     delta: float

@@ -49,7 +49,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise InputError(f"'{folder / MANIFEST}' is damaged, or is not snmmstudy's") from None
     if version > FORMAT_VERSION:
         raise InputError(
-            f"'{folder}' is in format version {version}; snmmstudy {__version__} reads up to {FORMAT_VERSION}, so upgrade it"
+            f"'{folder}' is in format version {version}; snmmstudy {__version__} reads up to {FORMAT_VERSION}, so "
+            "upgrade it"
         )
     return dict(manifest)
 
@@ -114,7 +115,8 @@ def claim(
         ]:
             if not (folder / MANIFEST).exists():
                 raise InputError(
-                    f"'{folder}' holds '{taken[0].name}' but no {MANIFEST}, so it is not ours to overwrite; set another output_dir"
+                    f"'{folder}' holds '{taken[0].name}' but no {MANIFEST}, so it is not ours to overwrite; set "
+                    "another output_dir"
                 )
             new = _continued(folder, read_manifest(folder), new, settings)
         _write(folder, new)

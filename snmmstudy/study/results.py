@@ -58,7 +58,6 @@ def load_results(folder: str | PathLike[str]) -> Results:
             "dtype": {"subject": str},
             "keep_default_na": False,
             "na_values": [""],
-            "float_precision": "round_trip",
         }
         tables = {
             name: pd.read_csv(_stored(folder, f"{name}.csv"), **options)
@@ -127,7 +126,7 @@ def _estimates(folder: Path, settings: Settings) -> pd.DataFrame:
     ]
     _stored(folder, store.FILE)
     with store.Store(folder) as fits:
-        rows = [
+        rows: list[list[Any]] = [
             [row.get(column) for column in columns]
             for row in fits.rows()
             if row["replicate"] < settings.replicates

@@ -87,7 +87,7 @@ def check_design(
     noise, weights, outside = experiment.noise(count, rng), experiment.weights(gamma), np.argsort(-np.abs(truth))[_S:]
     exceeded, rare, rows = np.abs(noise) >= weights, n_atoms ** (1 - gamma / 2), []
 
-    def record(statement: str, failed: Array, bound: float, slack: Array | None = None) -> None:
+    def record(statement: str, failed: Any, bound: float, slack: Array | None = None) -> None:
         share = failed.reshape(count, -1).mean(axis=1)
         rows.append(
             {
@@ -159,7 +159,7 @@ def _coherence(settings: Settings, rng: np.random.Generator) -> Rows:
             {
                 "dictionary": name,
                 "points": "a regular grid on [0, 7]" if on_grid else "one simulated data set",
-                "M": len(used),
+                "M": design.shape[1],
             }
             | {
                 "empty": int((~used).sum()),

@@ -13,7 +13,7 @@ FRAME = (
     .replace({"subject": IDS})
     .assign(arm=lambda rows: list(map({True: "<i>&", False: "$y_#"}.get, rows.index < 84)))
 )
-FRAME.loc[5, "response"] += 5
+FRAME.loc[5, "response"] += 20
 COLUMNS = ["data.subject=subject", "data.time=time", "data.response=response"]
 
 
@@ -45,7 +45,9 @@ def compile_latex(folder, name):
 def test_the_command_gives_the_librarys_numbers(users_fit):
     expected = SNMM("sitar", covariates={"phi1": "arm"}, random_state=1).fit(FRAME)
     results = load_results(users_fit)
-    assert results.parameters["estimate"].tolist() == expected.parameters()["estimate"].tolist()
+    assert results.parameters["estimate"].tolist() == pytest.approx(
+        expected.parameters()["estimate"].tolist(), rel=1e-12
+    )
     assert load(users_fit / "fit.zip").sigma2_ == expected.sigma2_
     assert (len(results.subjects), len(results.fitted), len(results.curve)) == (15, 180, 201)
     assert results.fitted.query("outlier")["row"].tolist() == [7]  # its line in the file

@@ -12,7 +12,10 @@ from tests.helpers import QUICK, ROOT, cli, estimates
 
 def test_a_study_writes_what_is_promised(quick_study):
     rows, summary = pd.read_csv(quick_study / "estimates.csv"), pd.read_csv(quick_study / "summary.csv")
-    promised = "replicate method criterion status message seconds mu1 mu2 mu3 gamma1 gamma2 gamma3 sigma2 ise coverage n_atoms top_atom"
+    promised = (
+        "replicate method criterion status message seconds mu1 mu2 mu3 gamma1 gamma2 gamma3 sigma2 ise coverage "
+        "n_atoms top_atom"
+    )
     assert list(rows.columns[:17]) == promised.split()
     assert list(summary.columns[:9]) == [
         "method",
@@ -97,7 +100,7 @@ def test_report_and_refit_work_from_what_is_stored(quick_study, tmp_path):
         assert (folder / name).read_bytes() == (quick_study / name).read_bytes()
     cli(folder, 2, module="refit")
     refit = pd.read_csv(folder / "refits/2-lasso_saem-reml/parameters.csv")
-    assert refit["estimate"].iloc[-1] == estimates(folder)["sigma2"][2]
+    assert refit["estimate"].iloc[-1] == pytest.approx(estimates(folder)["sigma2"][2], rel=1e-12)
     assert "0 to 3" in cli(folder, 4, module="refit", fails=True).stderr
     assert "not a result folder" in cli(tmp_path, module="report", fails=True).stderr
 

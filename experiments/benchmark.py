@@ -1,0 +1,249 @@
+"""Speed and scale, as ratios measured in one run on one thread.
+
+Usage: python experiments/benchmark.py FOLDER [--data DIR] [--only NAME ...]
+
+The rows against R need `Rscript` with the packages assist, saemix and sitar, and the last two need DIR to hold
+theophylline.csv and berkeley_girls.csv. A row that lacks something says so, and is left out.
+"""
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import baseline
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from snmmstudy import NLME, SNMM
+from snmmstudy.report.page import Page
+from snmmstudy.report.style import PALETTE, panels, styled
+from snmmstudy.run import compose
+from snmmstudy.study import replicate
+from snmmstudy.study.truth import simulate
+
+HERE = Path(__file__).parent
+ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+class Missing(Exception):
+    """A peer or a data set is not there."""
+
+
+def timed(work):
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def fitter(settings, method):
+    """A function that fits replicate r; the kernels are loaded before it is returned."""
+    frames = [simulate(settings, r) for r in range(settings.replicates)]
+
+    def fit(r):
+        return replicate.fit(settings, replicate.Task(r, method, "reml"), frames[r])
+
+    fit(0)
+    return fit, frames
+
+
+def row(work, against, ours, theirs):
+    return {"Work": work, "Against": against, "Ours (s)": ours, "Theirs (s)": theirs, "Times faster": theirs / ours}
+
+
+def against_baseline(_):
+    """The same data sets, in turns, so that a change in the machine's speed falls on both."""
+    settings = compose(["+experiment=semiparam", "replicates=12"])
+    (lasso, frames), (joint, _) = fitter(settings, "lasso_saem"), fitter(settings, "joint_saem")
+    seconds = np.zeros(3)
+    for r, frame in enumerate(frames):
+        responses, rng = frame["response"].to_numpy().reshape(10, 20), np.random.default_rng(r)
+        seconds += [timed(lambda: baseline.fit(responses, rng)), timed(lambda: lasso(r)), timed(lambda: joint(r))]  # noqa: B023
+    plain, *ours = seconds / len(frames)
+    return [
+        row(f"{name}, second study", "baseline.py", mean, plain)
+        for name, mean in zip(("lasso_saem", "joint_saem"), ours, strict=True)
+    ]
+
+
+def r_seconds(package, frame):
+    """The mean seconds of a fit by `peers.R`, without R's start-up."""
+    if not shutil.which("Rscript"):
+        raise Missing("Rscript")
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(Path(folder, "data.csv"), index=False)
+        done = subprocess.run(
+            ["Rscript", HERE.resolve() / "peers.R", package], cwd=folder, env=ONE_THREAD, capture_output=True, text=True
+        )
+    if done.returncode:
+        raise Missing(f"R's {package}: {done.stderr.strip().splitlines()[-2:]}")
+    return float(done.stdout.split()[-1])
+
+
+def against_assist(_):
+    rows = []
+    for name, label in (("parametric", "first"), ("semiparam", "second")):
+        fit, frames = fitter(compose([f"+experiment={name}", "replicates=10"]), "snm")
+        theirs = r_seconds("assist", pd.concat(frames, keys=range(10), names=["replicate"]).reset_index(0))
+        rows.append(
+            row(f"snm, {label} study", "R assist::snm", timed(lambda fit=fit: list(map(fit, range(10)))) / 10, theirs)
+        )
+    return rows
+
+
+def real_data(folder, name):
+    if folder is None or not (folder / name).exists():
+        raise Missing(f"{name} in --data")
+    return pd.read_csv(folder / name)
+
+
+def repeated(estimator, frame, *columns):
+    estimator.fit(frame, *columns)
+    return np.mean([timed(lambda s=s: estimator.set_params(random_state=s).fit(frame, *columns)) for s in range(5)])
+
+
+def one_compartment(t, ka, V, CL, Dose):
+    return Dose * ka / (V * ka - CL) * (np.exp(-CL / V * t) - np.exp(-ka * t))
+
+
+def against_saemix(data):
+    frame, start = real_data(data, "theophylline.csv"), {"ka": 1, "V": 20, "CL": 0.5}
+    ours = NLME(
+        one_compartment, start, criterion="ml", lognormal=list(start), n_iterations=400, burn_in=300, n_chains=5
+    )
+    theirs = r_seconds("saemix", frame)
+    return [row("NLME by SAEM, Theophylline", "R saemix", repeated(ours, frame, "Id", "Time", "Concentration"), theirs)]
+
+
+def against_sitar(data):
+    frame = real_data(data, "berkeley_girls.csv")
+    theirs = r_seconds("sitar", frame)
+    return [
+        row(
+            "default sitar fit, Berkeley girls",
+            "R sitar",
+            repeated(SNMM("sitar"), frame, "id", "age", "height"),
+            theirs,
+        )
+    ]
+
+
+_MEASURED = """
+import json, resource, sys, time
+from pathlib import Path
+from snmmstudy import pipeline
+from snmmstudy.run import compose
+from snmmstudy.study import replicate, simulation
+mode, folder, *words = sys.argv[1:]
+settings, extra = compose(["+experiment=semiparam", *words]), {}
+simulation._compile(settings, set(settings.methods))
+frame, started = replicate.simulate(settings, 0), time.perf_counter()
+if mode == "fit":
+    fit = replicate.fit(settings, replicate.Task(0, "joint_saem", "reml"), frame)
+    extra = {"iterations": fit.n_iter_, "converged": fit.converged_}
+elif mode == "fits":
+    simulation.run(settings, Path(folder))
+else:
+    pipeline.execute(pipeline.Plan(settings), Path(folder))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+print(json.dumps({"seconds": time.perf_counter() - started, "megabytes": peak, **extra}))
+"""
+
+
+def in_new_process(mode, *words):
+    """Seconds and peak memory of one fit, of a study's fits, or of a whole study with its report."""
+    with tempfile.TemporaryDirectory() as folder:
+        done = subprocess.run(
+            [sys.executable, "-c", _MEASURED, mode, folder, *words],
+            env=ONE_THREAD,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def workers(_):
+    one, two = (in_new_process("fits", "replicates=300", f"n_jobs={n}")["seconds"] for n in (1, 2))
+    return [row("second study's fits, 300 replicates, two workers", "one worker", two, one)]
+
+
+def scaling(page):
+    sizes = {"subjects": (100, 1000, 3000, 10_000), "replicates": (1000, 10_000)}
+    rows = [
+        {"of": "subjects", "size": n, **in_new_process("fit", "methods=[joint_saem]", f"design.n_subjects={n}")}
+        for n in sizes["subjects"]
+    ]
+    rows += [
+        {"of": "replicates", "size": n, **in_new_process("study", "methods=[snm]", f"replicates={n}", "n_jobs=2")}
+        for n in sizes["replicates"]
+    ]
+    table = pd.DataFrame(rows).astype({"iterations": "Int64"})
+    table["time over that of 1000"] = table["seconds"] / table["of"].map(
+        table.query("size == 1000").set_index("of")["seconds"]
+    )
+    page.heading("Scale")
+    caption = (
+        "One default fit with 20 points a subject; and a whole snm study on two workers, with its report. Memory is "
+        "the main process's peak."
+    )
+    page.table("scaling", caption, table, printed=True)
+    with styled():
+        figure, axes = panels(2, 2, 2.8)
+        for panel, (name, own) in zip(axes, table.groupby("of", sort=False), strict=True):
+            panel.loglog(
+                own["size"], own["size"] * (own["seconds"] / own["size"]).iloc[-1], "--", color="black", linewidth=0.8
+            )
+            panel.loglog(own["size"], own["seconds"], "o-", color=PALETTE[0])
+            panel.set(xlabel=name, ylabel="seconds")
+            panel.tick_params(which="minor", labelbottom=False, labelleft=False)
+            for axis in (panel.xaxis, panel.yaxis):
+                axis.set_major_formatter("{x:g}")
+        page.figure("scaling", "Time against size. The dashed lines are proportional.", figure)
+
+
+RATIOS = {
+    "baseline": against_baseline,
+    "assist": against_assist,
+    "saemix": against_saemix,
+    "sitar": against_sitar,
+    "workers": workers,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=[*RATIOS, "scaling"], default=[*RATIOS, "scaling"])
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    page, rows = Page(arguments.folder, "Speed and scale"), []
+    page.text(
+        f"Measured in one run on {os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, one "
+        "thread a process."
+    )
+    page.heading("Speed")
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        for name in [name for name in RATIOS if name in arguments.only]:
+            try:
+                rows += RATIOS[name](arguments.data)
+            except Missing as lack:
+                page.bullets([f"Not measured, for lack of {lack}."], warning=True)
+    if rows:
+        page.table("speed", "Mean seconds of a fit, without start-up or compilation.", pd.DataFrame(rows), printed=True)
+    if "scaling" in arguments.only:
+        scaling(page)
+    print(page.write())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""Regenerate reports/: the paper, the sweeps and the benchmark, as Markdown with PNG figures.
+
+Usage: python experiments/regenerate.py [--data DIR] [--work DIR] [--only NAME ...]
+
+DIR holds auction.csv, theophylline.csv and berkeley_girls.csv. Without it the auction data are downloaded, and the
+benchmark leaves out two rows. The runs go to a new folder; name one with --work to be able to resume.
+"""
+
+import argparse
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+REPORTS = HERE.parent / "reports"
+RUN = [sys.executable, "-m", "snmmstudy.run"]
+SWEEPS = sorted(path.stem for path in (HERE / "sweep").glob("*.yaml"))
+
+
+def commands(work, data):
+    yield "paper", [*RUN, "+experiment=paper", *([f"data.path='{data / 'auction.csv'}'"] if data else [])]
+    yield "joint", [*RUN, "+experiment=semiparam", "methods=[joint_saem]", "replicates=400", "seed=2"]
+    for name in SWEEPS:
+        yield f"sweeps/{name}", [*RUN, "--config-dir", HERE, "+experiment=semiparam", f"+sweep={name}"]
+    yield "benchmark", [sys.executable, HERE / "benchmark.py", work / "benchmark", *(["--data", data] if data else [])]
+
+
+def publish(source, target):
+    """Copy a page and its figures. A sweep's points stay behind."""
+    shutil.rmtree(target, ignore_errors=True)
+    target.mkdir(parents=True)
+    text = (source / "report.md").read_text(encoding="utf-8")
+    text = re.sub(r"## Points\n.*?(?=## )", "", text, flags=re.DOTALL)
+    for part in re.findall(r"\]\((\w+)/report\.md\)", text):
+        publish(source / part, target / part)
+    for figure in re.findall(r"\]\((figures/.+?)\)", text):
+        (target / "figures").mkdir(exist_ok=True)
+        shutil.copyfile(source / figure, target / figure)
+    (target / "README.md").write_text(text.replace("/report.md)", "/README.md)"), encoding="utf-8")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--work", type=Path)
+    parser.add_argument("--only", nargs="+", default=[""], help="prefixes, such as paper, sweeps or sweeps/gamma")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        work = arguments.work or Path(scratch)
+        for name, command in commands(work, arguments.data):
+            if name.startswith(tuple(arguments.only)):
+                subprocess.run(command + [f"output_dir='{work / name}'"] * (name != "benchmark"), check=True)
+                publish(work / name, REPORTS / name)
+
+
+if __name__ == "__main__":
+    main()
