@@ -1,0 +1,54 @@
+import re
+import shlex
+
+import pytest
+
+from snmmstudy.run import compose
+from snmmstudy.settings import Settings
+from tests.helpers import ROOT, cli
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})
+    printed = capsys.readouterr().out
+    assert "Converged:      yes" in printed and "Converged:      NO" not in printed
+
+
+COMMANDS = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines() if "snmmstudy.run" in line]
+
+
+@pytest.mark.parametrize("line", [line for line in COMMANDS if " -m +" not in line])
+def test_commands_have_valid_settings(line):
+    words = shlex.split(line, comments=True)[3:]
+    if "--config-dir" in words:
+        assert "name: semiparam" in cli(*words, "--cfg", "job", cwd=ROOT).stdout
+    else:
+        assert f"+experiment={compose(words).name}" in words
+
+
+def test_every_setting_is_documented():
+    text = (ROOT / "docs/settings.md").read_text(encoding="utf-8")
+    for name, entry in Settings.model_fields.items():
+        keys = [f"{name}.{key}" for key in getattr(entry.annotation, "model_fields", ())] or [name]
+        assert [key for key in keys if f"`{key}`" not in text and key not in ("name", "design.irregular")] == []
+
+
+@pytest.mark.parametrize("page", [*PAGES, *sorted((ROOT / "reports").rglob("*.md"))], ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readmes_headline_figures_are_in_the_reports():
+    headline = (ROOT / "README.md").read_text(encoding="utf-8").split("## Headline results")[1].split("\n## ")[0]
+    reports = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "reports").rglob("*.md"))
+    figures = set(re.findall(r"\d+(?:\.\d+)?%?", headline))
+    assert len(figures) > 10 and figures <= set(re.findall(r"\d+(?:\.\d+)?%?", reports))
