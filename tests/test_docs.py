@@ -22,7 +22,9 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     assert "Converged:      yes" in printed and "Converged:      NO" not in printed
 
 
-COMMANDS = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines() if "snmmstudy.run" in line]
+COMMANDS = [
+    line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines() if "snmmstudy.run" in line
+]
 
 
 @pytest.mark.parametrize("line", [line for line in COMMANDS if " -m +" not in line])
@@ -41,7 +43,9 @@ def test_every_setting_is_documented():
         assert [key for key in keys if f"`{key}`" not in text and key not in ("name", "design.irregular")] == []
 
 
-@pytest.mark.parametrize("page", [*PAGES, *sorted((ROOT / "reports").rglob("*.md"))], ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize(
+    "page", [*PAGES, *sorted((ROOT / "reports").rglob("*.md"))], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []

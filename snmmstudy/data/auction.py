@@ -70,7 +70,7 @@ def _read(path: Path) -> pd.DataFrame:
             if not members:
                 raise InputError(f"'{path}' holds no auction.csv")
             return _read(Path(archive.extract(members[0], folder)))
-    rows, columns, sample = read_sheet(path, _TEXT + _NUMBERS, None, None, None)
+    rows, columns, sample, _ = read_sheet(path, _TEXT + _NUMBERS, None, None, None)
     table: dict[str, object] = {name: [str(cell).strip() for cell in columns[name]] for name in _TEXT}
     for name in _NUMBERS:
         table[name] = values = cells.to_numbers(name, columns[name], rows, None, sample)

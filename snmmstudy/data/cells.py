@@ -60,6 +60,8 @@ def _shown_mark(cells: Iterable[Any]) -> str | None:
 def is_mostly_numeric(cells: Sequence[Any]) -> bool:
     """Whether a column is one of numbers, so that stray text in it is an error and not a category."""
     present = [cell for cell in set(cells) if not is_missing(cell)]
+    if any(isinstance(cell, str) and re.fullmatch(r"0\d+", cell.strip()) for cell in present):
+        return False  # codes such as 01
     return sum(
         isinstance(cell, str | int | float) and not isinstance(cell, bool) and bool(_marks(cell)) for cell in present
     ) > 0.75 * len(present)

@@ -54,21 +54,29 @@ def read_table(
     if len({subject, time, response}) < 3:
         raise InputError("the subject, time and response must be three different columns")
     names = list(dict.fromkeys([subject, time, response, *others]))
-    rows, columns, sample = read_sheet(Path(path).expanduser(), names, encoding, delimiter, sheet)
+    rows, columns, sample, notes = read_sheet(Path(path).expanduser(), names, encoding, delimiter, sheet)
     mark, table = _DECIMALS.get(decimal or ""), {}
     for name, values in columns.items():
         context = chain(columns[time], columns[response], sample)
         if name == subject:
-            table[name] = pd.array([_text(value) or None for value in values], dtype=object)
+            table[name] = _labels(values)
         elif name == time:
             table[name] = cells.to_times(name, values, rows, mark, context, dayfirst)
         elif name == response or cells.is_mostly_numeric(values):
             table[name] = cells.to_numbers(name, values, rows, mark, context)
         else:
-            table[name] = pd.array(
-                [None if _text(value) in ("", "NA") else _text(value) for value in values], dtype=object
-            )
-    return pd.DataFrame(table, index=pd.Index(rows, name="row"))
+            table[name] = _labels(values)
+    frame = pd.DataFrame(table, index=pd.Index(rows, name="row"))
+    frame.attrs["snmmstudy_notes"] = notes  # a fit repeats them among its warnings
+    return frame
+
+
+def _labels(values: list[Any]) -> Any:
+    """Ids or categories as typed. Only the plainest marks count as missing, since "None" or "-" may be a label."""
+    texts = {value: _text(value) for value in set(values)}
+    return pd.array(
+        [None if texts[value] in ("", "NA", "N/A", "n/a", "#N/A") else texts[value] for value in values], dtype=object
+    )
 
 
 def _text(cell: Any) -> str:

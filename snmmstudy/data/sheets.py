@@ -34,6 +34,7 @@ class Sheet(NamedTuple):
     rows: list[int]
     columns: dict[str, list[Any]]  # text; a workbook also has numbers, dates and times
     sample: list[Any]  # cells of all the columns, which show how the file writes numbers
+    notes: list[str]
 
 
 def read_sheet(
@@ -49,13 +50,19 @@ def read_sheet(
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"'{path}' is an old or password-protected Excel file; save it as .xlsx or CSV")
     is_workbook = content.startswith(b"PK\x03\x04")
-    candidates = _worksheets(path, content, sheet) if is_workbook else _splittings(path, content, encoding, delimiter)
+    text, used = ("", None) if is_workbook else _decode(path, content, encoding)
+    candidates = _worksheets(path, content, sheet) if is_workbook else _splittings(path, text, delimiter)
     closest: Sequence[Any] = ()
     wanted = {_key(name) for name in names}
     for rows in candidates:
         for _, cells in islice(rows, _TITLE_ROWS):
             if wanted <= set(map(_key, cells)):
-                return _collect(path, rows, cells, names, is_workbook)
+                found = _collect(path, rows, cells, names, is_workbook)
+                if used == "cp1252" and encoding is None:
+                    found.notes.append(
+                        "The file is not Unicode, and was read as Windows-1252; if names look wrong, set data.encoding."
+                    )
+                return found
             closest = max(
                 closest, cells, key=lambda row: (len(wanted & set(map(_key, row))), sum(map(bool, map(_key, row))))
             )
@@ -76,8 +83,8 @@ def _too_long(path: Path) -> InputError:
     return InputError(f"'{path}' has more than {MOST_ROWS:,} rows, which is the limit; fit a sample of the subjects")
 
 
-def _decode(path: Path, content: bytes, encoding: str | None) -> str:
-    """By the mark if there is one; else UTF-16 where every other byte is zero, UTF-8, and last Windows-1252."""
+def _decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text and its encoding: the marked one, UTF-16 if every other byte is zero, UTF-8, or last Windows-1252."""
     marked = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
     head = content[:4000]
     wide = [
@@ -91,13 +98,12 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
         except LookupError:
             raise InputError(f"unknown encoding {name!r}; try utf-8, utf-16, cp1252 or cp1251") from None
         if "\0" not in text.rstrip("\0"):
-            return text.lstrip("\ufeff").rstrip("\0\x1a")
+            return text.lstrip("\ufeff").rstrip("\0\x1a"), name
     raise InputError(f"'{path}' is not text in a known encoding; if it is a table, set data.encoding")
 
 
-def _splittings(path: Path, content: bytes, encoding: str | None, delimiter: str | None) -> Iterator[Iterator[Row]]:
+def _splittings(path: Path, text: str, delimiter: str | None) -> Iterator[Iterator[Row]]:
     """The file's rows under each delimiter in turn."""
-    text = _decode(path, content, encoding)
     if max(text.count("\n"), text.count("\r")) > MOST_ROWS + _TITLE_ROWS:
         raise _too_long(path)
     if delimiter is not None:
@@ -111,7 +117,10 @@ def _splittings(path: Path, content: bytes, encoding: str | None, delimiter: str
         last = 0
         try:
             for cells in reader:
-                if reader.line_num > last + 20:
+                # A note may run over a few lines, but a quotation that reaches the last line's end was left open.
+                if reader.line_num > last + 20 or (
+                    reader.line_num > last + 1 and text.rstrip().endswith(cells[-1].rstrip()[-60:])
+                ):
                     raise csv.Error("a quotation mark is never closed")
                 yield last + 1, cells
                 last = reader.line_num
@@ -159,7 +168,7 @@ def _collect(path: Path, rows: Iterator[Row], header: Sequence[Any], names: Sequ
         places.append(matches[0])
     first = list(islice(rows, 200))
     width = max(i for i, key in enumerate(keys) if key) + 1
-    sheet = Sheet([], {name: [] for name in names}, [cell for _, cells in first for cell in cells])
+    sheet = Sheet([], {name: [] for name in names}, [cell for _, cells in first for cell in cells], [])
     targets, header = list(zip(sheet.columns.values(), places, strict=True)), list(header)
     for number, cells in chain(first, rows):
         if cells == header or not any(cell != "" and not str(cell).isspace() for cell in cells):

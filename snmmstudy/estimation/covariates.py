@@ -9,6 +9,7 @@ import pandas as pd
 from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation import expressions
 from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.observations import id_text
 
 # Formulas may come from a saved fit, so they call nothing but these.
 _TRANSFORMS = ("C", "I", "bs", "center", "exp", "log", "log10", "log2", "poly", "scale")
@@ -16,6 +17,10 @@ _TRANSFORMS = ("C", "I", "bs", "center", "exp", "log", "log10", "log2", "poly", 
 
 def formulas_by_effect(covariates: str | Mapping[str, str] | None, effects: Sequence[str]) -> dict[str, str]:
     """One formula an effect, in the effects' order; a single formula applies to all."""
+    if not isinstance(covariates, str | Mapping | None):
+        raise InputError(
+            f"covariates must be a formula such as 'sex + age', or one for each effect, not {covariates!r}"
+        )
     given = dict.fromkeys(effects, covariates) if isinstance(covariates, str) else dict(covariates or {})
     for effect in given:
         check_choice("effect in covariates", effect, effects)
@@ -44,7 +49,10 @@ def _parse(text: str) -> Any:
     try:
         return Formula(text)
     except (FormulaicError, SyntaxError) as error:
-        raise InputError(f"cannot read the formula {text!r}: {str(error).splitlines()[0]}") from None
+        raise InputError(
+            f"cannot read the formula {text!r}: {str(error).splitlines()[0]} A name with spaces or signs needs "
+            "backticks: `dose (mg)`."
+        ) from None
 
 
 class Covariates:
@@ -96,14 +104,19 @@ class Covariates:
         """The q fixed effects' names, given those of the p means."""
         return [*means, *(f"{means[k]}:{term}" for k, term in zip(self.targets[len(means) :], self.terms, strict=True))]
 
+    def at(self, given: Mapping[str, Any]) -> Array:
+        """The centred columns (1, q) at some covariates' values, averaged over the subjects' values of the others."""
+        count = len(self._columns)
+        values = {name: [given[name]] * count if name in given else self.values[name] for name in self.columns}
+        return self.for_subjects(values, count).mean(axis=0, keepdims=True)
+
     def for_subjects(self, values: Mapping[str, list[Any]], count: int) -> Array:
         """The centred columns (count, q) of other subjects."""
         for name in self.columns:
-            if name not in values:
-                raise InputError(f"a value of the covariate {name!r} is needed")
             if isinstance(self.values[name][0], str):
-                for value in values[name]:
-                    check_choice(f"value of {name}", value, sorted(set(map(str, self.values[name]))))
+                values = {**values, name: [id_text(value) for value in values[name]]}
+                for value in set(values[name]):
+                    check_choice(f"value of {name}", value, sorted(set(self.values[name])))
         return self._raw(values, count) - self.centres
 
     def uncentre(self) -> Array:

@@ -14,6 +14,8 @@ class _Criterion:
         self.structure, self.start, self.n_observations = problem.structure, start, len(problem.panel)
         self.free = self.structure.latent & ~self.structure.anchored
         self.integrated = self.structure.latent & self.structure.anchored & curve_is_drawn
+        self._integrates, self._anchors = self.integrated.any(), self.structure.anchored.any()
+        self.origin = self.structure.means(start.fixed[None])
         self.n_subjects = len(self.structure.covariates)
 
 
@@ -22,8 +24,8 @@ class MaximumLikelihood(_Criterion):
 
     def statistics(self, chains: Chains, squares: Array, current: Parameters, rng: np.random.Generator) -> Statistics:
         """s1, s2 and s3, averaged over the chains; and the sampled fixed effects that have no random part."""
-        deviations = chains.effects - self.structure.means(self.start.fixed[None])
-        if self.integrated.any():  # means that only place f are integrated out with it
+        deviations = chains.effects - self.origin
+        if self._integrates:  # means that only place f are integrated out with it
             noise = rng.standard_normal(chains.fixed.shape)
             drawn = self.structure.regress(chains.effects, current.precision, chains.fixed, self.integrated, noise)
             deviations -= self.structure.means(drawn - chains.fixed)
@@ -40,8 +42,8 @@ class MaximumLikelihood(_Criterion):
         """The M step. The chains then draw about the new beta."""
         first, second, squares, sampled = statistics
         structure = self.structure
-        zero = np.zeros((1, len(sampled)))
-        change = structure.regress(first[None], current.precision, zero, self.free)
+        start = self.start.fixed[None]
+        change = structure.regress(first + self.origin, current.precision, start, self.free) - start
         means = structure.means(change)[0]
         scatter = second - means.T @ first - first.T @ means + means.T @ means
         fixed = np.where(self.free, self.start.fixed + change[0], sampled)
@@ -57,7 +59,7 @@ class RestrictedLikelihood(_Criterion):
         structure, n_chains = self.structure, len(squares)
         precision, noise = current.precision, rng.standard_normal((2, *chains.fixed.shape))
         chains.fixed = drawn = structure.regress(chains.effects, precision, chains.fixed, self.free, noise[0])
-        if structure.anchored.any():
+        if self._anchors:
             # Anchoring only fixes where f sits. Gamma must still pay for not knowing those means.
             drawn = structure.regress(chains.effects, precision, chains.fixed, structure.latent, noise[1])
         deviations = (chains.effects - structure.means(drawn)).reshape(-1, len(precision))

@@ -16,19 +16,15 @@ class Parameters:
     covariance: Array  # (p, p), Gamma; zero for an effect without a random part
     residual_variance: float
 
-    @cached_property
-    def _factors(self) -> tuple[Array, Array]:
-        return _factorise(self.covariance)
-
     @property
     def root(self) -> Array:
         """The Cholesky factor of Gamma, (p, p)."""
-        return self._factors[0]
+        return cholesky(self.covariance)
 
     @property
     def precision(self) -> Array:
         """The inverse of Gamma, (p, p), with zeros for the effects without a random part."""
-        return self._factors[1]
+        return inverse_from_root(self.root)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +87,6 @@ class Structure:
         return _regress(
             self.covariates, self._cross_products, self.targets, self.shrinkage, effects, precision, fixed, free, noise
         )
-
-
-@compiled
-def _factorise(covariance: Array) -> tuple[Array, Array]:
-    root = cholesky(covariance)
-    return root, inverse_from_root(root)
 
 
 @compiled

@@ -63,7 +63,9 @@ class Fitted:
     def deviation_errors(self) -> Array:
         """Their conditional standard deviations, (N, p)."""
         structure, solution = self.problem.structure, self.solution
-        deviations = solution.spread.effects - structure.means(solution.average.fixed)
+        deviations = solution.spread.effects - structure.means(
+            np.resize(solution.average.fixed, solution.spread.fixed.shape)
+        )
         return deviations.std(axis=0) * structure.random
 
     @cached_property

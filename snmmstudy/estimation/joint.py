@@ -17,13 +17,6 @@ _SLAB_SHAPE = 2.0  # of the inverse-gamma law of a group's slab variance
 _FIRST_SWEEPS = 10  # so that the effects never meet a half-built curve
 
 
-def level_is_free(problem: Problem, periodic: bool) -> bool:
-    """Whether the data can tell f's constant from the subjects' levels; if not, f is made to average zero."""
-    if problem.level is None:
-        return True
-    return problem.scale is not None and not problem.structure.full and not periodic
-
-
 class Prior(NamedTuple):
     """The fixed parts of the prior. Atom 0 is the constant, and belongs to no group."""
 
@@ -58,7 +51,7 @@ class JointStep(CurveStep):
         units = (
             np.maximum(peaks, np.array([np.median(peaks[groups == g]) for g in range(groups.max() + 1)])[groups]) ** 2
         )
-        level_variance = (3 * height) ** 2 * level_is_free(problem, shape.model.period is not None)
+        level_variance = (3 * height) ** 2 * problem.free_constant
         self.prior = Prior(
             groups - 1, sizes, np.where(units > 0, units, 1), centres, height, level_variance, surcharges
         )

@@ -25,15 +25,15 @@ class Mean(ABC):
 
     def squares(self, effects: Array) -> Array:
         """Each subject's residual sum of squares, (m, N). It is not finite where the mean is undefined."""
-        with np.errstate(all="ignore"):
-            residuals = self.panel.responses - self.values(effects)
-            return self.panel.total(residuals * residuals)
+        return _squares(np.ascontiguousarray(self.values(effects), float), self.panel.responses, self.panel.starts)
 
 
 def terms(model: Model, panel: Panel, effects: Array) -> tuple[Array, Array, Array]:
     """The model's a, b and c at each observation, each (m, n)."""
     if model.kernel is None:
-        return model.terms(panel.expand(effects), panel.times)
+        return model.terms(
+            _expand(np.ascontiguousarray(effects), panel.starts, np.zeros(effects.shape[2], bool)), panel.times
+        )
     return _named_terms(np.asarray(model.kernel, float), np.ascontiguousarray(effects), panel.starts, panel.times)
 
 
@@ -46,7 +46,8 @@ class CurveMean(Mean):
 
     def values(self, effects: Array) -> Array:
         a, b, c = terms(self.model, self.panel, effects)
-        return a + b * np.where(np.isnan(c), np.nan, evaluate_curves(self.grid, self.curves, c))
+        with np.errstate(all="ignore"):
+            return a + b * np.where(np.isnan(c), np.nan, evaluate_curves(self.grid, self.curves, c))
 
     def squares(self, effects: Array) -> Array:
         if self._kernel is None:
@@ -88,17 +89,44 @@ class KnownMean(Mean):
 
     def values(self, effects: Array) -> Array:
         function, panel = self.shape.function, self.panel
+        phi, names = _expand(np.ascontiguousarray(effects), panel.starts, self._logged), panel.columns.copy()
+        for k, name in enumerate(self.shape.effects):
+            names[name] = phi[k]
         with np.errstate(all="ignore"):
-            phi = panel.expand(np.exp(effects, out=effects.copy(), where=self._logged))
-            names = dict(zip(self.shape.effects, phi, strict=True), **panel.columns)
             if callable(function):
                 values = function(panel.times, **names)
             else:
-                values = expressions.evaluate(function, {"t": panel.times, **names})
-        return values if np.shape(values) == phi.shape[1:] else np.broadcast_to(values, phi.shape[1:])
+                values = expressions.evaluate(function, names | {"t": panel.times})
+        shape = phi.shape[1:]
+        return values if getattr(values, "shape", None) == shape else np.broadcast_to(values, shape).copy()
 
 
 Shape = CurveShape | KnownShape
+
+
+@compiled
+def _expand(effects: Array, starts: Array, logged: Array) -> Array:
+    """Effects (m, N, p) at each observation, (p, m, n); those marked in `logged` are exponentiated."""
+    phi = np.empty((effects.shape[2], len(effects), starts[-1]))
+    for k in range(len(phi)):
+        for chain in range(len(effects)):
+            for i in range(effects.shape[1]):
+                value = np.exp(effects[chain, i, k]) if logged[k] else effects[chain, i, k]
+                for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                    phi[k, chain, row] = value
+    return phi
+
+
+@compiled
+def _squares(values: Array, responses: Array, starts: Array) -> Array:
+    squares = np.empty((len(values), len(starts) - 1))
+    for chain in range(len(values)):
+        for i in range(len(starts) - 1):
+            total = 0.0
+            for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                total += (responses[row] - values[chain, row]) ** 2
+            squares[chain, i] = total
+    return squares
 
 
 @inlined

@@ -181,5 +181,8 @@ def _about_the_estimate(fit: Fitted, rng: np.random.Generator) -> Fitted:
     solution = fit.solution
     fixed = np.tile(solution.parameters.fixed, (len(solution.spread.fixed), 1))
     drawn = fixed + rng.standard_normal(fixed.shape) @ square_root(fit.marginal.fixed_covariance).T
-    average, spread = replace(solution.average, fixed=fixed), replace(solution.spread, fixed=drawn)
+    average, spread = (
+        replace(solution.average, fixed=fixed[: len(solution.average.fixed)]),
+        replace(solution.spread, fixed=drawn),
+    )
     return replace(fit, solution=replace(solution, average=average, spread=spread))

@@ -26,6 +26,8 @@ class Clock:
     @classmethod
     def of(cls, times: pd.Series) -> "Clock":
         """The clock that suits a column."""
+        if times.dtype == object and pd.api.types.infer_dtype(times) in ("date", "datetime"):
+            times = pd.to_datetime(times)
         if pd.api.types.is_datetime64_any_dtype(times) and times.notna().any():
             return cls("date", times.min().normalize().isoformat())
         return cls("duration" if pd.api.types.is_timedelta64_dtype(times) else "number")
@@ -33,7 +35,7 @@ class Clock:
     def to_model(self, times: pd.Series) -> Array:
         """The model's t for a column of the user's times."""
         if self.kind == "number" or pd.api.types.is_numeric_dtype(times):
-            return numbers(times) - self.centre
+            return numbers(times, "; dates need pd.to_datetime, and clock times pd.to_timedelta") - self.centre
         try:
             spans = (
                 pd.to_datetime(times) - pd.Timestamp(str(self.epoch)) if self.kind == "date" else pd.to_timedelta(times)
@@ -77,7 +79,7 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     return values
 
 
-def numbers(values: pd.Series) -> Array:
+def numbers(values: pd.Series, hint: str = "") -> Array:
     """A column as floats, with NaN where it is missing. Text and infinity are refused."""
     if pd.api.types.is_datetime64_any_dtype(values) or pd.api.types.is_timedelta64_dtype(values):
         raise InputError(f"column {values.name!r} holds dates or durations, where numbers are needed")
@@ -87,7 +89,7 @@ def numbers(values: pd.Series) -> Array:
     if bad.any() and (bad := bad & values.notna().to_numpy()).any():
         first = int(bad.argmax())
         raise InputError(
-            f"column {values.name!r}, row {values.index[first]}: '{values.iloc[first]}' is not a finite number"
+            f"column {values.name!r}, row {values.index[first]}: '{values.iloc[first]}' is not a finite number{hint}"
         )
     return result
 
@@ -119,7 +121,7 @@ def gather(
     if len(set(names)) < 3:
         raise InputError(f"the subject, time and response must be three different columns, not {listing(names)}")
     labels, times, responses = column(frame, subject), column(frame, time), numbers(column(frame, response))
-    used, notes = ~np.isnan(responses), []
+    used, notes = ~np.isnan(responses), list(frame.attrs.get("snmmstudy_notes", []))
     if not used.all():
         notes.append(f"{(~used).sum()} of {len(used)} rows were left out because {response!r} is missing.")
     for name in (subject, time, *columns):
@@ -134,6 +136,12 @@ def gather(
     if everyone and (lost := sorted(set(map(id_text, everyone)) - set(map(id_text, ids)))):
         notes.append(f"Dropped for having only missing values: {subject} {listing(lost, 50)}.")
 
+    texts = [id_text(label) for label in ids]
+    if untidy := [text for text in texts if text != text.strip() or not text]:
+        notes.append(
+            f"These ids are empty or have spaces around them, and count as subjects of their own: {listing(untidy)}."
+        )
+
     kept, times = np.flatnonzero(used), times if used.all() else times[used]
     clock = Clock.of(times)
     raw, extra = clock.to_model(times), {name: numbers(frame[name])[kept] for name in columns}
@@ -147,8 +155,12 @@ def gather(
 
 def subject_values(values: pd.Series, codes: Array, ids: list[Any]) -> list[Any]:
     """A covariate's one value for each subject. It may be written on any of the subject's rows."""
-    if pd.api.types.is_numeric_dtype(values):
-        numbers(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object).map(id_text, na_action="ignore")  # numbered levels are still levels
+    elif not pd.api.types.is_string_dtype(values.dropna()) and pd.api.types.infer_dtype(values) != "boolean":
+        values = pd.Series(numbers(values), values.index, name=values.name).pipe(
+            lambda x: x.astype(int) if (x % 1 == 0).all() else x
+        )
     groups = values.astype(object).groupby(codes)
     counts = groups.nunique().to_numpy()
     if (counts != 1).any():

@@ -30,10 +30,6 @@ class Panel:
         """Each subject's first row, and then n; (N + 1,)."""
         return np.concatenate([[0], np.cumsum(self.counts)])
 
-    def expand(self, effects: Array) -> Array:
-        """Effects of shape (m, N, p) at each observation, (p, m, n)."""
-        return effects.transpose(2, 0, 1).repeat(self.counts, axis=2)
-
     def total(self, values: Array) -> Array:
         """Sum the last axis, of length n, within subjects."""
         return np.add.reduceat(values, self.starts[:-1], axis=-1)

@@ -22,7 +22,7 @@ class Pilot:
 
     parameters: Parameters
     effects: Array  # (1, N, p)
-    height: float  # the standard deviation of f over the data
+    height: float  # the root mean square of f over the data
     design_effect: float  # how many of these observations are worth one independent one
     information: Array  # (N, p), what each subject says of each effect's mean
 
@@ -48,7 +48,9 @@ def reference_points(model: Model, points: Array) -> Array:
 
 def smoother_for(problem: Problem, model: Model, points: Array, margin: float) -> Smoother:
     """A spline over f's period, or over the points and a margin, which is a share of their range."""
-    centre_on = None if problem.level is None else reference_points(model, points)
+    # Alternating fits would only creep along the ridge between f's constant and random levels, so f is centred there.
+    absorbed = problem.level is not None and problem.structure.random[problem.level]
+    centre_on = None if problem.free_constant and not absorbed else reference_points(model, points)
     low, high = float(points.min()), float(points.max())
     n_times = len(np.unique(problem.panel.times))
     if model.period is not None:
@@ -103,7 +105,7 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Gener
     values = step.shape.table.evaluate(step.coefficients, arguments(problem, model, chains.effects))
     amplitude = np.sqrt(np.mean(terms(model, panel, chains.effects)[1] ** 2))
     # A pilot that found no shape must not forbid one.
-    height = np.std(values) if problem.level is not None else np.sqrt(np.mean(values**2))
+    height = np.sqrt(np.mean(values**2))
     height = float(max(height, 0.3 * np.sqrt(variance) / amplitude))
     correlation = panel.serial_correlation(panel.responses - mean.values(chains.effects)[0])
     correlation = float(np.clip(correlation - 2 / np.sqrt(len(panel)), 0, 0.8))  # what chance cannot explain

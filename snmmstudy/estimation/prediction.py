@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from snmmstudy.errors import InputError
+from snmmstudy.errors import InputError, listing
 from snmmstudy.estimation import bands
 from snmmstudy.estimation.fitted import Fitted
 from snmmstudy.estimation.local import search_modes
@@ -26,6 +26,8 @@ def population(fit: Fitted, draws: Draws, times: Array, given: Mapping[str, Any]
 
     `given` holds values of the covariates and of the columns that a known function reads.
     """
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"at must map covariates to values, such as {{'sex': 'female'}}, not {given!r}")
     given, structure = dict(given or {}), fit.problem.structure
     for name in given:
         if name not in (*fit.covariates.columns, *fit.problem.panel.columns):
@@ -33,7 +35,7 @@ def population(fit: Fitted, draws: Draws, times: Array, given: Mapping[str, Any]
     columns = {name: np.full(len(times), given.get(name, x.mean())) for name, x in fit.problem.panel.columns.items()}
     row = structure.covariates.mean(axis=0, keepdims=True)
     if given.keys() & set(fit.covariates.columns):
-        row = fit.covariates.for_subjects({name: [value] for name, value in given.items()}, 1)
+        row = fit.covariates.at(given)
     panel = Panel(np.zeros(len(times), int), times, np.zeros(len(times)), columns)
     return fit.values(panel, replace(structure, covariates=row).means(draws.fixed), draws.coefficients)
 
@@ -104,6 +106,13 @@ def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level:
         draws = None if level is None else known_subjects(fit, fit.solution.spread, subjects, part)
         store(places, known_subjects(fit, fit.solution.average, subjects, part).mean(axis=0), draws)
 
+    if given is not None and (
+        clash := sorted(numbering.keys() & set(column(given, data.subject).map(id_text)) & set(map(id_text, ids)))
+    ):
+        raise InputError(
+            f"given has rows of {listing(clash)}, who are in the fit; give new subjects new ids, or fit again with "
+            "the new rows"
+        )
     sources = frame if given is None else given
     names = column(sources, data.subject).map(id_text).to_numpy() if (known < 0).any() else np.empty(0)
     for code in np.unique(rows.subjects[known < 0]):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.numerics import Array, compiled
+from snmmstudy.estimation.numerics import Array, compiled, inlined
 from snmmstudy.estimation.table import Grid, Pattern, locate
 
 
@@ -14,6 +14,8 @@ class Regression(NamedTuple):
     pattern: Pattern
     cells: Array  # (R,), the cell of each row
     values: Array  # (widest cell, R), those of each row's atoms; a dense atom's column is contiguous
+    heads: Array  # (M,), the last row of each atom that is not dense, as row * 2**16 + slot; or -1
+    links: Array  # (widest cell, R), the row before that, likewise
     squares: Array  # (M,), the diagonal of X'X
     products: Array  # (M,), X'z
 
@@ -21,9 +23,10 @@ class Regression(NamedTuple):
 def from_matrix(design: Array, response: Array) -> Regression:
     """The regression of a response (n,) on a dense design (n, M)."""
     atoms = np.arange(design.shape[1], dtype=np.uint32)
-    pattern = Pattern(np.array([0, len(atoms)]), atoms, atoms.astype(np.int32).reshape(-1, 1), len(atoms))
+    pattern = Pattern(np.array([0, len(atoms)]), atoms, len(atoms), len(atoms))
     values = np.ascontiguousarray(design.T, dtype=float)
-    return Regression(pattern, np.zeros(len(design), np.uint32), values, (values**2).sum(axis=1), values @ response)
+    cells, heads, links = np.zeros(len(design), np.uint32), np.empty(0, np.int64), np.empty((0, 0), np.int64)
+    return Regression(pattern, cells, values, heads, links, (values**2).sum(axis=1), values @ response)
 
 
 @compiled
@@ -43,8 +46,9 @@ def build(grid: Grid, pattern: Pattern, pieces: Array, response: Array, weights:
     width = 0
     for cell in cells:
         width = max(width, starts[cell + np.uint64(1)] - starts[cell])
-    values = np.empty((width, len(cells)))
-    squares, products = np.zeros(len(pattern.slots)), np.zeros(len(pattern.slots))
+    values, links = np.empty((width, len(cells))), np.empty((width, len(cells)), np.int64)
+    heads = np.full(pattern.n_atoms, -1)
+    squares, products = np.zeros(pattern.n_atoms), np.zeros(pattern.n_atoms)
     for i in range(len(cells)):
         first, target = np.uint64(starts[cells[i]]), response[i]
         m0, m1, m2, m3 = monomials[i, 0], monomials[i, 1], monomials[i, 2], monomials[i, 3]
@@ -53,15 +57,17 @@ def build(grid: Grid, pattern: Pattern, pieces: Array, response: Array, weights:
             value = m0 * pieces[entry, 0] + m1 * pieces[entry, 1] + m2 * pieces[entry, 2] + m3 * pieces[entry, 3]
             values[slot, i] = value
             if slot >= n_dense:
-                squares[atoms[entry]] += value * value
-                products[atoms[entry]] += value * target
+                member = atoms[entry]
+                squares[member] += value * value
+                products[member] += value * target
+                links[slot, i], heads[member] = heads[member], i * 2**16 + np.int64(slot)
     for atom in range(n_dense):
         square = product = 0.0
         for i in range(len(cells)):
             square += values[atom, i] * values[atom, i]
             product += values[atom, i] * response[i]
         squares[atom], products[atom] = square, product
-    return Regression(pattern, cells, values, squares, products)
+    return Regression(pattern, cells, values, heads, links, squares, products)
 
 
 @compiled
@@ -103,23 +109,33 @@ def _compress(grid: Grid, response: Array, weights: Array, x: Array) -> tuple[Ar
 @compiled
 def gram_row(regression: Regression, atom: int, out: Array) -> None:
     """Write row `atom` of X'X to `out`, of shape (M,)."""
-    starts, atoms, slots, n_dense = regression.pattern
-    cells, values, row, skipped = regression.cells, regression.values, np.uint64(atom), np.uint64(0)
+    starts, atoms, _, n_dense = regression.pattern
+    cells, values, own = regression.cells, regression.values, np.uint64(atom)
     for other in range(len(out)):
         out[other] = 0.0
     if atom < n_dense:
-        skipped = np.uint64(n_dense)
         for other in range(n_dense):
             total = 0.0
             for i in range(len(cells)):
-                total += values[row, i] * values[other, i]
+                total += values[own, i] * values[other, i]
             out[other] = total
-    for i in range(len(cells)):
-        cell = cells[i]
-        if slots[row, cell] >= 0:
-            value, first = values[np.uint64(slots[row, cell]), i], np.uint64(starts[cell])
-            for slot in range(skipped, np.uint64(starts[cell + np.uint64(1)]) - first):
-                out[atoms[first + slot]] += value * values[slot, i]
+        for i in range(len(cells)):
+            _add_row(starts, atoms, values, cells[i], np.uint64(i), np.uint64(n_dense), values[own, i], out)
+        return
+    link = regression.heads[atom]
+    while link >= 0:
+        row, slot = np.uint64(link >> 16), np.uint64(link & 0xFFFF)
+        _add_row(starts, atoms, values, cells[row], row, np.uint64(0), values[slot, row], out)
+        link = regression.links[slot, row]
+
+
+@inlined
+def _add_row(
+    starts: Array, atoms: Array, values: Array, cell: int, row: int, skipped: int, weight: float, out: Array
+) -> None:
+    first = np.uint64(starts[cell])
+    for slot in range(skipped, np.uint64(starts[cell + np.uint64(1)]) - first):
+        out[atoms[first + slot]] += weight * values[slot, row]
 
 
 @compiled

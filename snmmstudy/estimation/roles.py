@@ -16,9 +16,16 @@ class Roles:
 
     means: Array  # (p,)
     spreads: Array  # (p,)
-    level: int | None  # a is this effect plus something else
+    level: int | None  # it is added to a, and b is constant in time, so f's constant can mimic it
     scale: int | None  # b is its exponential times something else
-    unidentified: Array  # (p,), effects that rescale b or move c linearly
+    scaling: Array  # (p,), effects that change b
+    unidentified: Array  # (p,), effects that add a trend to a, rescale b or move c linearly
+
+    def constant_is_identified(self, random: Array, full: bool, periodic: bool) -> bool:
+        """Whether the data can tell f's constant from the subjects' levels; if not, f is made to average zero."""
+        if self.level is None:
+            return True
+        return bool((self.scaling & random).any()) and not periodic and not (full and random[self.level])
 
 
 def find_roles(model: Model, panel: Panel, start: Array | None) -> Roles:
@@ -41,23 +48,33 @@ def find_roles(model: Model, panel: Panel, start: Array | None) -> Roles:
     span = min(np.ptp(c[0]), model.period or np.inf)
     units = np.array([height, 0.3 * np.abs(b[0]).mean(), 0.08 * span])
     spreads, unidentified, level, scale = np.empty(n_effects), np.zeros(n_effects, bool), None, None
+    scaling = np.zeros(n_effects, bool)
     for k in range(n_effects):
         slopes = np.nan_to_num([(term[1 + k] - term[0]) / sizes[k] for term in (a, b, c)])
         effects = np.sqrt((slopes**2).mean(axis=1)) / units
         if not effects.any():
-            raise InputError(f"the effect {model.effects[k]!r} does not change a, b or c at its starting value")
+            raise InputError(
+                f"the effect {model.effects[k]!r} does not change a, b or c at its starting value; list only those "
+                "used in effects, or change start"
+            )
         spreads[k], moved, far = 1 / effects.max(), (effects > 0).tolist(), 1 + n_effects + k
-        if moved == [True, False, False] and level is None and _close(a[far] - a[0], np.ones(len(times))):
-            level = k
+        scaling[k] = moved[1]
+        if moved == [True, False, False]:
+            if level is None and _close(a[far] - a[0], np.ones(len(times))):
+                level = k
+            else:
+                unidentified[k] = model.period is None  # f can take up any trend
         elif moved == [False, True, False]:
             unidentified[k] = _close(slopes[1], b[0] * (slopes[1] @ b[0]) / (b[0] @ b[0]))
             scale = k if scale is None and _close(b[far], b[0] * np.e) else scale
         elif moved == [False, False, True]:
             axis = c[0] - c[0].mean()
-            unidentified[k] = _close(slopes[2], slopes[2].mean() + axis * (slopes[2] @ axis) / (axis @ axis))
+            stretch = axis * (slopes[2] @ axis) / (axis @ axis) * (model.period is None)  # a period cannot stretch
+            unidentified[k] = _close(slopes[2], slopes[2].mean() + stretch)
     if level is not None and start is None:
         means[level] += panel.responses.mean() - a[0].mean()
-    return Roles(means, spreads, level, scale, unidentified)
+    steady = not np.nanmax(np.ptp(b, axis=1)) > 0
+    return Roles(means, spreads, level if steady else None, scale, scaling, unidentified)
 
 
 def _close(values: Array, expected: Array) -> bool:

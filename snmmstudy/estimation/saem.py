@@ -117,13 +117,21 @@ class Saem:
         structure, estimate = self.problem.structure, self._estimate()
         fixed, effects, coefficients = (np.concatenate(x) for x in zip(*map(self.kept.get, iterations), strict=True))
         # Each draw's population is placed by its own subjects, wherever that chain's f has slid to.
-        precision = estimate.precision
-        centres = structure.regress(effects, precision, fixed, structure.latent)
-        drawn = structure.regress(effects, precision, fixed, structure.latent, rng.standard_normal(fixed.shape))
+        centres = structure.regress(effects, estimate.precision, fixed, structure.latent)
+        average = Draws(centres, effects, coefficients)
+        # The paper's schedule keeps too few draws for a quantile, so each serves for several draws of beta.
+        if (copies := most_draws(effects[0].size) // 2 // len(fixed)) > 1:
+            centres, effects, coefficients = (np.concatenate([x] * copies) for x in (centres, effects, coefficients))
+        drawn = structure.regress(
+            effects, estimate.precision, centres, structure.latent, rng.standard_normal(centres.shape)
+        )
+        if self.curve_step.is_posterior:
+            average = Draws(drawn, effects, coefficients)
         # Gamma is itself estimated from N subjects: widen as Student's t does at 95%.
-        widening = stdtrit(max(effects.shape[1] - 1, 2), 0.975) / ndtri(0.975)
-        spread = Draws(centres + widening * (drawn - centres), effects, coefficients)
-        average = Draws(drawn if self.curve_step.is_posterior else centres, effects, coefficients)
+        widened = centres + (drawn - centres) * stdtrit(max(effects.shape[1] - 1, 2), 0.975) / ndtri(0.975)
+        if not self.problem.restricted:  # the values that the chains shared follow the likelihood to the power m
+            widened += (centres - centres.mean(axis=0)) * self.sampler.shared * (np.sqrt(len(self.chains.fixed)) - 1)
+        spread = Draws(widened, effects, coefficients)
         trace, df, notes = np.array(self.trace), self.curve_step.degrees_of_freedom, self.curve_step.notes()
         return Solution(estimate, average, spread, trace, self.schedule.burn_in, not message, message, df, notes)
 

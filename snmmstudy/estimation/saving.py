@@ -36,7 +36,12 @@ def pack(fit: Fitted, formulas: dict[str, str]) -> tuple[dict[str, Any], dict[st
         "columns": list(panel.columns),
         "formulas": formulas,
         "labels": asdict(problem.labels),
-        "problem": {"restricted": problem.restricted, "level": problem.level, "scale": problem.scale},
+        "problem": {
+            "restricted": problem.restricted,
+            "level": problem.level,
+            "scale": problem.scale,
+            "free_constant": problem.free_constant,
+        },
         "full": problem.structure.full,
         "solution": {key: getattr(solution, key) for key in _SOLUTION},
         "seed": fit.seed,

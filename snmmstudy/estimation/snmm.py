@@ -128,6 +128,8 @@ class SNMM(MixedEffectsEstimator):
         """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning."""
         check_choice("method", self.method, METHODS)
         check_choice("smoothing", self.smoothing, ("gcv", "gml"))
+        if self.dictionary is not None and self.method in ("semi_saem", "snm"):
+            raise InputError(f"{self.method} fits a smoothing spline; a dictionary is for joint_saem and lasso_saem")
         options.check_common(self)
         options.vector(self.lasso_gamma, 1, "lasso_gamma", positive=True)
         model = resolve_model(self.model, self.period)
@@ -169,7 +171,8 @@ class SNMM(MixedEffectsEstimator):
         )
         labels = Labels(list(model.effects), covariates.names([f"mu{k + 1}" for k in range(n_effects)]), numbered=True)
         scale = roles.scale if roles.scale is not None and random[roles.scale] else None
-        return Problem(data.panel, structure, labels, self.criterion == "reml", roles.spreads, roles.level, scale)
+        free = roles.constant_is_identified(random, structure.full, model.period is not None)
+        return Problem(data.panel, structure, labels, self.criterion == "reml", roles.spreads, roles.level, scale, free)
 
     @property
     def _shape(self) -> CurveShape:

@@ -40,6 +40,7 @@ class Problem:
     spreads: Array  # (p,), a change in each effect that matters; it sets the units of every numerical step
     level: int | None = None  # the effect that is added to the response
     scale: int | None = None  # the effect whose exponential multiplies f
+    free_constant: bool = True  # whether f's constant is identified
 
 
 @dataclass

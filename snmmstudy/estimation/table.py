@@ -35,7 +35,7 @@ class Pattern(NamedTuple):
 
     starts: Array  # (C + 1,), the first entry of each cell
     atoms: Array  # (E,)
-    slots: Array  # (M, C), an atom's place among a cell's entries, or -1
+    n_atoms: int
     n_dense: int  # this many first atoms are in every cell
 
 
@@ -88,8 +88,7 @@ def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, a
     slices = np.arange(8 * n_cells + 1) * (length / (8 * n_cells))
     buckets = (np.searchsorted(relative, slices, side="right") - 1).astype(np.uint32)
     starts = np.searchsorted(cells, np.arange(n_cells + 1))
-    slots = np.full((len(names), n_cells), -1, np.int32)
-    slots[atoms, cells] = np.arange(len(cells)) - starts[cells]
+    n_dense = int(np.cumprod(np.bincount(atoms, minlength=len(names)) == n_cells).sum())
     order = np.argsort(atoms, kind="stable")
     return Table(
         names=names,
@@ -97,7 +96,7 @@ def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, a
         cells=cells.astype(np.uint32),
         pieces=np.ascontiguousarray(pieces),
         grid=Grid(float(edges[0]), length, periodic, relative, 1 / np.diff(edges), buckets),
-        pattern=Pattern(starts, atoms.astype(np.uint32), slots, int(np.cumprod((slots >= 0).all(axis=1)).sum())),
+        pattern=Pattern(starts, atoms.astype(np.uint32), len(names), n_dense),
         by_atom=(
             np.searchsorted(atoms[order], np.arange(len(names) + 1)),
             cells[order].astype(np.uint32),
@@ -141,7 +140,7 @@ def evaluate_curves(grid: Grid, curves: Array, x: Array) -> Array:
 
 @compiled
 def _atoms(grid: Grid, pattern: Pattern, pieces: Array, x: Array) -> Array:
-    values = np.zeros((len(x), len(pattern.slots)))
+    values = np.zeros((len(x), pattern.n_atoms))
     for i in range(len(x)):
         cell, u = locate(grid, x[i])
         for k in range(pattern.starts[cell], pattern.starts[cell + np.uint64(1)]):

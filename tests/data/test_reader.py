@@ -137,3 +137,19 @@ def test_too_many_rows_are_refused_before_they_are_parsed(tmp_path):
 def test_every_float_is_read_back_exactly(values, mark):
     texts = [repr(value).replace(".", mark) for value in [*values, 0.5]]
     np.testing.assert_array_equal(cells.to_numbers("x", texts, range(len(texts)), None, [])[:-1], values)
+
+
+def test_a_guessed_code_page_is_never_silent(tmp_path):
+    with pytest.warns(FitWarning, match="Windows-1252.*data.encoding"):
+        SNMM("shape_invariant", "snm").fit(read(tmp_path, FORMS["windows.csv"]))
+    assert read(tmp_path, "subject,time,response\nЯн,1,2".encode("cp1251"), encoding="cp1251")["subject"].tolist() == [
+        "Ян"
+    ]
+
+
+def test_missing_ids_codes_and_quotations(tmp_path):
+    (tmp_path / "data.csv").write_text('subject,time,response,site,note\nNA,1,2,01,"two\nlines"\nb,1,2,10,\n')
+    frame = read_table(tmp_path / "data.csv", *NAMES, ["site"])
+    assert frame["subject"].isna().tolist() == [True, False] and frame["site"].tolist() == ["01", "10"]
+    with pytest.raises(InputError, match="row 2: a quotation mark is never closed"):
+        read(tmp_path, 'subject,time,response,note\na,1,2,"about\nb,2,3,\nc,1,1,x\n')

@@ -163,3 +163,55 @@ def test_bad_input_is_refused_with_its_cause(change, options, words):
 def test_an_expression_is_only_arithmetic(text):
     with pytest.raises(InputError):
         Model(text, "1", "t")
+
+
+def waves(mean):
+    """Thirty subjects from `mean(t, three standard normal effects)`, with sigma2 = 0.01."""
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 2, (30, 12))
+    values = mean(times, *rng.normal(size=(3, 30, 1))) + 0.1 * rng.normal(size=times.shape)
+    return pd.DataFrame({"subject": np.repeat(range(30), 12), "time": times.ravel(), "response": values.ravel()})
+
+
+@pytest.mark.parametrize(
+    "mean, options",
+    [
+        (
+            lambda t, u, v, w: u + np.exp(v / 3 - 2 * t) * (4 + np.sin(4 * t)),
+            {"model": Model("phi1", "exp(phi2 - 2 * t)", "t", ["phi1", "phi2"])},
+        ),
+        (
+            lambda t, u, v, w: u + np.sin(2 * np.pi * (1.05 * t - w / 20)),
+            {"model": Model("phi1", "1", "t * exp(phi3) - phi2", period=1), "random_effects": ["phi1", "phi2"]},
+        ),
+        (lambda t, u, v, w: 1 + np.exp(v / 4) * (4 + np.sin(4 * t - w / 4)), {"random_effects": ["phi2", "phi3"]}),
+    ],
+    ids=["b varies in time", "the frequency is identified", "no random level"],
+)
+def test_what_the_data_identify_is_not_held_fixed(mean, options):
+    assert fit(waves(mean), **options).sigma2_ == pytest.approx(0.01, rel=0.25)
+
+
+def test_a_trend_that_f_can_mimic_is_not_identified():
+    found = fit(
+        waves(lambda t, u, v, w: u + (3 + v) * t + np.sin(4 * t)),
+        model=Model("phi1 + phi2 * t", "1", "t", ["phi1", "phi2"]),
+    )
+    assert found.parameters()["note"][1] == "not identified" and found.sigma2_ == pytest.approx(0.01, rel=0.25)
+
+
+def test_a_band_from_few_curves_still_follows_its_level():
+    found = fit(bumps(), method="lasso_saem", n_iterations=80, n_chains=1)
+    narrow, wide = (found.curve([5.0], level).eval("upper - lower")[0] for level in (0.8, 0.99))
+    assert wide > 1.5 * narrow
+
+
+def test_numbered_categories_are_levels_and_at_averages_over_the_rest():
+    number = np.repeat(range(15), 12)
+    frame = bumps().assign(site=pd.Categorical(number % 3 + 1), weight=number / 2)
+    found = fit(frame, method="snm", covariates={"phi1": "site + weight"})
+    assert found.fixed_effects_.index[3:].tolist() == ["mu1:site[T.2]", "mu1:site[T.3]", "mu1:weight"]
+    second, first = (found.curve([5.0], at={"site": site})["estimate"][0] for site in (2, 1))
+    assert second - first == pytest.approx(found.fixed_effects_["mu1:site[T.2]"])
+    with pytest.raises(InputError, match="'s0'.* in the fit"):
+        found.predict(frame[:1], given=frame)
