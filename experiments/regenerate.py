@@ -42,6 +42,16 @@ def publish(source, target):
     (target / "README.md").write_text(text.replace("/report.md)", "/README.md)"), encoding="utf-8")
 
 
+def quote_benchmark(folder):
+    """Keep the tables of docs/performance.md in step."""
+    page = HERE.parent / "docs" / "performance.md"
+    text = page.read_text(encoding="utf-8")
+    for name in ("speed", "scaling"):
+        before, _, after = re.split(rf"<!-- /?{name} -->\n", text)
+        text = f"{before}<!-- {name} -->\n\n{(folder / 'tables' / f'{name}.md').read_text()}\n<!-- /{name} -->\n{after}"
+    page.write_text(text, encoding="utf-8")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path)
@@ -54,6 +64,8 @@ def main():
             if name.startswith(tuple(arguments.only)):
                 subprocess.run(command + [f"output_dir='{work / name}'"] * (name != "benchmark"), check=True)
                 publish(work / name, REPORTS / name)
+                if name == "benchmark":
+                    quote_benchmark(work / name)
 
 
 if __name__ == "__main__":

@@ -45,9 +45,10 @@ class MaximumLikelihood(_Criterion):
         start = self.start.fixed[None]
         change = structure.regress(first + self.origin, current.precision, start, self.free) - start
         means = structure.means(change)[0]
-        scatter = second - means.T @ first - first.T @ means + means.T @ means
+        cross = means.T @ (first - means / 2)
+        scatter = second - cross - cross.T  # the sum of E (phi_i - A_i beta)(phi_i - A_i beta)'
         fixed = np.where(self.free, self.start.fixed + change[0], sampled)
-        chains.fixed[:, self.free] = fixed[self.free]
+        np.copyto(chains.fixed, fixed, where=self.free)
         return Parameters(fixed, scatter * structure.estimated / self.n_subjects, float(squares) / self.n_observations)
 
 

@@ -34,6 +34,8 @@ def to_population(fit: Fitted, shape: CurveShape) -> tuple[Array, Array]:
 
 def outliers(fit: Fitted, residuals: Array) -> Array:
     """Which observations (n,) lie further out than Gaussian noise would put any of them."""
+    if (wild := _wild(fit.problem.panel)).any():
+        return wild  # it has bent the fit, so the other residuals say little
     # Residuals are smaller than errors, since the effects have been fitted to them.
     kept = np.clip(
         1 - np.vdot(fit.marginal.weights.sum(axis=0), fit.solution.parameters.covariance) / len(residuals), 0.1, 1
@@ -50,7 +52,7 @@ def outliers(fit: Fitted, residuals: Array) -> Array:
         around = _neighbours(c, heights, 3)
         gaps = np.abs(heights - np.median(around, axis=1))
         flagged |= (gaps * np.abs(weights) > 1.25 * limit) & (gaps > 2 * np.ptp(around, axis=1))
-    return flagged | _wild(fit.problem.panel)
+    return flagged
 
 
 def _neighbours(positions: Array, values: Array, reach: int) -> Array:

@@ -36,7 +36,7 @@ class Dictionary:
         object.__setattr__(self, "families", tuple(_family(entry) for entry in families))
         object.__setattr__(self, "period", period)
         object.__setattr__(self, "origin", origin)
-        if len(self.names) < 2:
+        if not self.families or self(np.zeros(1)).shape[1] < 2:
             raise InputError("a dictionary needs at least two atoms")
 
     @property

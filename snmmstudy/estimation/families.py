@@ -180,11 +180,11 @@ class Bumps(_Stock):
     wrap: bool = False
 
     def names(self) -> list[str]:
-        check_choice("bump shape", self.shape, ("cubic", "triangle"))
         centres = self.domain[0] + self._spacing * self._positions()
         return [f"{self.shape} at {centre:.6g} (width {4 * self._spacing:.3g})" for centre in centres]
 
     def __call__(self, x: Array) -> Array:
+        check_choice("bump shape", self.shape, ("cubic", "triangle"))
         unit = (x - self.domain[0]) / self._spacing
         nearby = np.floor(unit).astype(int)[:, None] + np.arange(-1, 3)
         distance = np.abs(unit[:, None] - nearby)

@@ -1,5 +1,7 @@
 """The paper's LASSO curve step (its section 3.1), by coordinate descent on a working set."""
 
+import math
+
 import numpy as np
 
 from snmmstudy.estimation.effects import Parameters
@@ -15,7 +17,7 @@ _MOST_SWEEPS = 100_000
 
 def threshold(residual_variance: float, gamma: float, n_atoms: int) -> float:
     """sigma sqrt(gamma log M). Times a column's Euclidean norm, it is n times the paper's weight r_nj."""
-    return float(np.sqrt(residual_variance * gamma * np.log(n_atoms)))
+    return math.sqrt(residual_variance * gamma * math.log(n_atoms))
 
 
 class LassoStep(CurveStep):
@@ -34,7 +36,10 @@ class LassoStep(CurveStep):
     def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:
         panel, table = self.problem.panel, self.shape.table
         # Shrinkage makes f smaller and the amplitudes larger without end. Undoing that leaves the criterion as it is.
-        self.coefficients *= np.exp(recentre(self.problem.structure, chains, self._scale).sum(axis=1, keepdims=True))
+        if self.problem.scale is not None:
+            self.coefficients *= np.exp(
+                recentre(self.problem.structure, chains, self._scale)[:, self.problem.scale, None]
+            )
         a, b, c = terms(self.shape.model, panel, chains.effects)
         level = threshold(parameters.residual_variance, self.gamma, len(table.names))
         self._solved = _solve_chains(
@@ -82,8 +87,8 @@ def solve(regression: Regression, level: float, coefficients: Array, workspace: 
             size = _admit(regression, atom, size, members, inside, rows, block)
     # A rough solution is enough to see which atoms want to enter.
     accuracy = max(tolerance, 0.1)
+    _gradient(regression.products, coefficients, members[:size], rows, gradient)
     while budget > 0:
-        _gradient(regression.products, coefficients, members[:size], rows, gradient)
         budget -= _descend(block, members[:size], gradient, penalties, coefficients, accuracy, budget)
         _gradient(regression.products, coefficients, members[:size], rows, gradient)
         before = size

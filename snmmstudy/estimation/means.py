@@ -18,6 +18,7 @@ class Mean(ABC):
     """g(phi) on one panel."""
 
     panel: Panel
+    compiled: tuple[Any, ...] | None = None  # for a named model, the other arguments of `named_squares`
 
     @abstractmethod
     def values(self, effects: Array) -> Array:
@@ -42,7 +43,15 @@ class CurveMean(Mean):
 
     def __init__(self, model: Model, panel: Panel, table: Table, coefficients: Array) -> None:
         self.model, self.panel, self.grid, self.curves = model, panel, table.grid, table.curves(coefficients)
-        self._kernel = None if model.kernel is None else np.asarray(model.kernel, float)
+        if model.kernel is not None:
+            self.compiled = (
+                np.asarray(model.kernel, float),
+                panel.starts,
+                panel.times,
+                panel.responses,
+                self.grid,
+                self.curves,
+            )
 
     def values(self, effects: Array) -> Array:
         a, b, c = terms(self.model, self.panel, effects)
@@ -50,10 +59,7 @@ class CurveMean(Mean):
             return a + b * np.where(np.isnan(c), np.nan, evaluate_curves(self.grid, self.curves, c))
 
     def squares(self, effects: Array) -> Array:
-        if self._kernel is None:
-            return super().squares(effects)
-        panel = self.panel
-        return _named_squares(self._kernel, effects, panel.starts, panel.times, panel.responses, self.grid, self.curves)
+        return super().squares(effects) if self.compiled is None else named_squares(effects, *self.compiled)
 
 
 @dataclass(frozen=True)
@@ -155,9 +161,10 @@ def _named_terms(kernel: Array, effects: Array, starts: Array, times: Array) -> 
 
 
 @compiled
-def _named_squares(
-    kernel: Array, effects: Array, starts: Array, times: Array, responses: Array, grid: Grid, curves: Array
+def named_squares(
+    effects: Array, kernel: Array, starts: Array, times: Array, responses: Array, grid: Grid, curves: Array
 ) -> Array:
+    """`Mean.squares` of a named model."""
     squares = np.empty(effects.shape[:2])
     for chain in range(len(effects)):
         own = np.uint64(chain % len(curves))

@@ -110,7 +110,7 @@ class Saem:
         columns = [*fixed, *(n_fixed + j * n_effects + k for j, k in problem.structure.pairs), -1]
         variances = np.append(np.diag(marginal.fixed_covariance)[fixed], np.diag(marginal.variance_covariance))
         names = [*(problem.labels.fixed[j] for j in fixed), *problem.labels.variances(problem.structure.pairs)]
-        precision = automatic.precision if automatic else None
+        precision = automatic.allowed_error(length) if automatic else None
         return convergence.judge(unsmoothed[:, columns], np.sqrt(np.abs(variances)), names, precision)
 
     def _solution(self, iterations: list[int], message: str, rng: np.random.Generator) -> Solution:

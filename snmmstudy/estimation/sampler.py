@@ -1,14 +1,15 @@
-"""Metropolis-Hastings moves on the effects, for all chains and subjects at once."""
+"""The S step's sampler of the effects: its proposals, and their tuning."""
 
 import numpy as np
 
 from snmmstudy.estimation.effects import Parameters
 from snmmstudy.estimation.local import Marginal, linearise
 from snmmstudy.estimation.means import Mean
-from snmmstudy.estimation.numerics import Array, apply, compiled, quadratic_form, square_root, stable_inverse
+from snmmstudy.estimation.moves import Moves, advance, run_named
+from snmmstudy.estimation.numerics import Array, apply, quadratic_form, square_root, stable_inverse
 from snmmstudy.estimation.state import Chains, Problem
 
-_WALK_ACCEPTANCE, _SHARED_ACCEPTANCE = 0.44, 0.3
+_SHARED_ACCEPTANCE = 0.3
 
 
 class Sampler:
@@ -22,15 +23,16 @@ class Sampler:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         structure = problem.structure
-        self.random = np.flatnonzero(structure.random).tolist()
+        self.random = np.flatnonzero(structure.random)
         # Under REML the covariates' effects join in, since Gibbs draws alone move them slowly where data are weak.
         slopes = (np.arange(len(structure.targets)) >= len(problem.spreads)) & problem.restricted
         self.shared = (~structure.latent & ~structure.anchored) | slopes
         self._has_shared = bool(self.shared.any())
-        self.scales = [2.4] * len(problem.spreads)
+        self.scales = np.full(len(problem.spreads), 2.4)
         self.shared_scale = 2.4 / np.sqrt(max(self.shared.sum(), 1))
         self._steps = 0.1 * problem.spreads
         self._sweeps = 0
+        self._left: tuple[Mean, bytes, Array] | None = None
 
     def measure(self, mean: Mean, chains: Chains) -> None:
         """Measure the likelihood's curvature where the chains are, by secants as wide as the posterior."""
@@ -51,27 +53,26 @@ class Sampler:
         self, chains: Chains, mean: Mean, parameters: Parameters, n_sweeps: int, gain: float, rng: np.random.Generator
     ) -> Array:
         """Move the chains in place, and return the residual sums of squares (m, N). `gain` is the rate of tuning."""
-        structure, effects, variance = self.problem.structure, chains.effects, parameters.residual_variance
-        precision = parameters.precision
-        root = parameters.root
-        centres, squares, proposal = structure.means(chains.fixed), mean.squares(effects), np.empty_like(effects)
-        all_normals = rng.standard_normal((n_sweeps, 2, *effects.shape))
-        all_tolerances = rng.standard_exponential((n_sweeps, 1 + len(self.random), *squares.shape))
-        for normals, tolerances in zip(all_normals, all_tolerances, strict=True):
-            self._sweeps += 1
-            single = -1 if self._sweeps % 2 else self.random[self._sweeps // 2 % len(self.random)]
-            _jump(effects, centres, root, precision, single, normals[0], proposal)
-            _accept(
-                effects, proposal, centres, precision, False, squares, mean.squares(proposal), variance, tolerances[0]
-            )
-            for k, tolerance in zip(self.random, tolerances[1:], strict=True):
-                _walk(effects, self.factors, k, self.scales[k], normals[1], proposal)
-                rate = _accept(
-                    effects, proposal, centres, precision, True, squares, mean.squares(proposal), variance, tolerance
-                )
-                self.scales[k] *= 1 + gain * (rate - _WALK_ACCEPTANCE)
-            if self._has_shared:
-                self._move_shared(chains, mean, centres, precision, squares, variance, gain, rng)
+        effects, variance, precision = chains.effects, parameters.residual_variance, parameters.precision
+        centres = self.problem.structure.means(chains.fixed)
+        # With a known function, nothing has changed since the last call.
+        left = self._left
+        squares = left[2] if left and left[0] is mean and left[1] == effects.tobytes() else mean.squares(effects)
+        n_moves = n_sweeps * (1 + len(self.random))
+        noise = rng.standard_normal((n_sweeps, 2, *effects.shape)), rng.standard_exponential((n_moves, *squares.shape))
+        moves = Moves(
+            effects, np.empty_like(effects), squares, centres, parameters.root, precision, variance,
+            self.random, self.factors, self.scales, gain, self._sweeps, *noise,
+        )  # fmt: skip
+        self._sweeps += n_sweeps
+        if mean.compiled is not None:
+            run_named(moves, *mean.compiled)
+        else:
+            for move in range(n_moves + 1):
+                advance(moves, move, mean.squares(moves.proposal) if move else squares)
+        for _ in range(n_sweeps if self._has_shared else 0):
+            self._move_shared(chains, mean, centres, precision, squares, variance, gain, rng)
+        self._left = (mean, effects.tobytes(), squares)
         return squares
 
     def _move_shared(
@@ -108,63 +109,3 @@ class Sampler:
         chains.fixed[taken] += step[taken]
         centres[taken] += shift[taken]
         self.shared_scale *= 1 + gain * (taken.mean() - _SHARED_ACCEPTANCE)
-
-
-@compiled
-def _jump(
-    effects: Array, centres: Array, root: Array, precision: Array, single: int, normals: Array, out: Array
-) -> None:
-    """Propose from the prior: all the effects, or if `single` is not negative, that one given the others."""
-    n_chains, n_subjects, n_effects = effects.shape
-    for chain in range(n_chains):
-        for i in range(n_subjects):
-            for j in range(n_effects):
-                value = effects[chain, i, j]
-                if single < 0:
-                    value = centres[chain, i, j]
-                    for k in range(j + 1):
-                        value += root[j, k] * normals[chain, i, k]
-                elif j == single:
-                    value += normals[chain, i, j] / np.sqrt(precision[j, j])
-                    for k in range(n_effects):
-                        value -= precision[j, k] * (effects[chain, i, k] - centres[chain, i, k]) / precision[j, j]
-                out[chain, i, j] = value
-
-
-@compiled
-def _walk(effects: Array, factors: Array, column: int, scale: float, normals: Array, out: Array) -> None:
-    for chain in range(len(effects)):
-        for i in range(effects.shape[1]):
-            for j in range(effects.shape[2]):
-                out[chain, i, j] = effects[chain, i, j] + scale * normals[chain, i, column] * factors[i, j, column]
-
-
-@compiled
-def _accept(
-    effects: Array,
-    proposal: Array,
-    centres: Array,
-    precision: Array,
-    with_prior: bool,
-    squares: Array,
-    proposed: Array,
-    variance: float,
-    tolerances: Array,
-) -> float:
-    """Take each subject's proposal or not, and return the share taken. `tolerances` are minus log uniforms."""
-    n_chains, n_subjects, n_effects = effects.shape
-    taken = 0
-    for chain in range(n_chains):
-        for i in range(n_subjects):
-            change = (proposed[chain, i] - squares[chain, i]) / variance
-            if with_prior:
-                for j in range(n_effects):
-                    for k in range(n_effects):
-                        total = proposal[chain, i, k] + effects[chain, i, k] - 2 * centres[chain, i, k]
-                        change += (proposal[chain, i, j] - effects[chain, i, j]) * precision[j, k] * total
-            if change < 2 * tolerances[chain, i]:
-                taken += 1
-                squares[chain, i] = proposed[chain, i]
-                for j in range(n_effects):
-                    effects[chain, i, j] = proposal[chain, i, j]
-    return taken / (n_chains * n_subjects)

@@ -34,7 +34,7 @@ class AutomaticSchedule:
     first_check: int
     limit: int
     least_step: float
-    precision: float  # the Monte Carlo error allowed, as a share of the standard error
+    precision: float  # the Monte Carlo error aimed at, as a share of the standard error
     n_sweeps: int
 
     @property
@@ -56,6 +56,10 @@ class AutomaticSchedule:
     def first_kept(self, length: int) -> int:
         """The first iteration whose draws are kept, in a run of this length."""
         return length // 3 + 1
+
+    def allowed_error(self, length: int) -> float:
+        """At the limit, half a standard error will do: that adds an eighth to an estimate's whole error."""
+        return self.precision if length < self.limit else 0.5
 
 
 Schedule = FixedSchedule | AutomaticSchedule

@@ -7,7 +7,7 @@ import numpy as np
 
 from snmmstudy.estimation.effects import Parameters, Structure
 from snmmstudy.estimation.means import Mean, Shape
-from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.numerics import Array, compiled
 from snmmstudy.estimation.panel import Panel
 
 
@@ -124,6 +124,18 @@ def unflatten(row: Array, n_effects: int) -> Parameters:
 
 def recentre(structure: Structure, chains: Chains, which: Array) -> Array:
     """Shift the effects marked in `which` (p,) so that each chain's eta averages zero; return the shifts (m, p)."""
-    shifts = (chains.effects - structure.means(chains.fixed)).sum(axis=1) * (which / chains.effects.shape[1])
-    chains.effects -= shifts[:, None]
+    return _recentre(chains.effects, structure.means(chains.fixed), which)
+
+
+@compiled
+def _recentre(effects: Array, centres: Array, which: Array) -> Array:
+    n_chains, n_subjects, n_effects = effects.shape
+    shifts = np.zeros((n_chains, n_effects))
+    for chain in range(n_chains):
+        for k in range(n_effects):
+            if which[k]:
+                for i in range(n_subjects):
+                    shifts[chain, k] += (effects[chain, i, k] - centres[chain, i, k]) / n_subjects
+                for i in range(n_subjects):
+                    effects[chain, i, k] -= shifts[chain, k]
     return shifts

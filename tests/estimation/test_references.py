@@ -76,7 +76,10 @@ def test_linearisation_against_nlme(run, name, key):
 
 @pytest.mark.parametrize("criterion", ["ml", "reml"])
 def test_snm_against_assist_on_the_first_study(criterion):
-    """R's gamma2 is about zero and not about the mean, so it holds the squared drift of the mean amplitude too."""
+    """R's gamma2 is taken about zero, so it also holds the square of its amplitudes' drift, which is removed here.
+
+    `mean_b2` is the mean of shrunken effects; ten points of amplitude 2 measure one with variance sigma2 / 20.
+    """
     theirs = reference(f"assist_snm_study1_{criterion}.csv").query("status == 'ok' and df < 30").set_index("replicate")
     data, names = reference("study1_data.csv"), ["gamma1", "gamma2", "gamma3", "sigma2"]
     options = {"start": [1, 0, 0], "start_variances": [1, 0.3, 0.1], "start_residual_variance": 2}
@@ -85,9 +88,9 @@ def test_snm_against_assist_on_the_first_study(criterion):
         for r in theirs.index
     ]
     ours = pd.DataFrame([[*np.diag(fit.covariance_), fit.sigma2_] for fit in fits], theirs.index, names)
-    theirs["gamma2"] -= theirs["mean_b2"] ** 2
+    theirs["gamma2"] -= (theirs["mean_b2"] * (1 + theirs["sigma2"] / 20 / theirs["gamma2"])) ** 2
     assert all(fit.converged_ for fit in fits)
-    assert np.all((ours / theirs[names] - 1).abs().median() < [0.1, 0.25, 0.2, 0.1])
+    assert np.all((ours / theirs[names] - 1).abs().median() < [0.1, 0.2 if criterion == "reml" else 0.25, 0.2, 0.1])
 
 
 def normal_cortisol(method):

@@ -44,3 +44,22 @@ def test_compiled_models_agree_with_their_numpy_form(model):
     fast, slow = (CurveShape(each, table).mean(panel, weights) for each in (model, plain))
     np.testing.assert_allclose(fast.values(effects), slow.values(effects), rtol=1e-9)
     np.testing.assert_allclose(fast.squares(effects), slow.squares(effects), rtol=1e-9)
+
+
+def test_the_compiled_sweeps_make_the_same_moves_as_the_numpy_ones():
+    model, times = models.circadian(periodic=False), np.linspace(0, 1, 6)
+    table = tabulate(default_dictionary(-1, 1, 32, False, False), -2.0, 2.0, False)
+    problem, theta = (
+        make_problem(times, np.sin(6 * times) + np.arange(5)[:, None], 3),
+        Parameters(np.zeros(3), np.eye(3), 0.5),
+    )
+    ends = []
+    for each in (model, models.Model(model.a, model.b, model.c)):
+        rng, chains, sampler = np.random.default_rng(0), Chains(np.zeros((2, 5, 3)), np.zeros((2, 3))), Sampler(problem)
+        mean = CurveShape(each, table).mean(problem.panel, rng.normal(size=(2, len(table.names))) / 5)
+        sampler.measure(mean, chains)
+        sampler.shape_proposals(theta)
+        sampler.update(chains, mean, theta, 10, 0.5, rng)
+        ends.append(chains.effects)
+    assert np.all(ends[0] != 0)
+    np.testing.assert_allclose(*ends, atol=1e-8)
