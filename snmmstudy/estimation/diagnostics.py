@@ -113,6 +113,15 @@ def findings(fit: Fitted, residuals: Array) -> list[str]:
             f"Successive residuals are correlated ({lag:.2f}): subjects differ in ways that the model does not "
             "describe, and intervals may be too narrow."
         )
+    order = np.argsort(panel.times)
+    gaps = np.diff(panel.times[order])
+    if gaps.max() > 0.6 * gaps.sum():
+        stray = order[gaps.argmax() + (gaps.argmax() >= len(gaps) / 2)]
+        found.append(
+            f"{gaps.max() / gaps.sum():.0%} of the range of {data.time} is one gap, beside row {data.rows[stray]}. "
+            "Check that time: the curve's detail is spread evenly over the range, so a logarithm of time may suit "
+            "better."
+        )
     if panel.counts.max() == 1:
         found.append(
             "No subject has two observations, so the noise cannot be told from the variation between subjects."

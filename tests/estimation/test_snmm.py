@@ -215,3 +215,9 @@ def test_numbered_categories_are_levels_and_at_averages_over_the_rest():
     assert second - first == pytest.approx(found.fixed_effects_["mu1:site[T.2]"])
     with pytest.raises(InputError, match="'s0'.* in the fit"):
         found.predict(frame[:1], given=frame)
+
+
+def test_a_stray_time_is_pointed_out():
+    frame = bumps()
+    frame.loc[3, "time"] = 1000
+    assert any("one gap, beside row 3" in text for text in fit(frame, method="snm").warnings())
