@@ -88,6 +88,7 @@ hydra:
     dir: .
   sweep:
     dir: ${oc.env:SNMMSTUDY_SWEEP_DIR,.}
+    subdir: .   # a point's folder is named after its values, and not by Hydra
   callbacks:
     sweep:
       _target_: snmmstudy.run.SweepPlanner

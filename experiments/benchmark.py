@@ -172,8 +172,8 @@ def in_new_process(mode, *words):
 
 
 def workers(_):
-    one, two = (in_new_process("fits", "replicates=300", f"n_jobs={n}")["seconds"] for n in (1, 2))
-    return [row("second study's fits, 300 replicates, two workers", "one worker", two, one)]
+    one, two = (in_new_process("fits", "replicates=200", f"n_jobs={n}")["seconds"] for n in (1, 2))
+    return [row("second study's fits, 200 replicates, two workers", "one worker", two, one)]
 
 
 def scaling(page):

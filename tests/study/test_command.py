@@ -107,7 +107,8 @@ def test_report_and_refit_work_from_what_is_stored(quick_study, tmp_path):
 
 def test_a_sweep_has_a_folder_a_point_and_one_report(tmp_path):
     cli("-m", *QUICK, "replicates=2", "lasso.gamma=0.33,1,2", "design.n_subjects=10,40", "output_dir=out", cwd=tmp_path)
-    assert len(list(tmp_path.glob("out/*/estimates.csv"))) == 6
+    points = [path for path in (tmp_path / "out").iterdir() if path.is_dir() and path.name not in ("tables", "figures")]
+    assert len(points) == 6 and all((path / "estimates.csv").exists() for path in points)
     table = pd.read_csv(tmp_path / "out/tables/sweep.csv").query("parameter == 'sigma2'")
     assert len(table) == 6 and table.groupby("lasso.gamma")["mean"].mean().is_monotonic_increasing
     assert len(list(tmp_path.glob("out/figures/*.png"))) == 6

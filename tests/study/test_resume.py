@@ -44,6 +44,7 @@ def test_a_run_that_is_killed_again_and_again_ends_like_an_unbroken_one(tmp_path
         process = subprocess.Popen(
             command("run", *words, "n_jobs=2", f"output_dir={folder}"),
             start_new_session=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
             stderr=subprocess.PIPE,
             text=True,
         )
