@@ -16,12 +16,12 @@ class Parameters:
     covariance: Array  # (p, p), Gamma; zero for an effect without a random part
     residual_variance: float
 
-    @property
+    @cached_property
     def root(self) -> Array:
         """The Cholesky factor of Gamma, (p, p)."""
         return cholesky(self.covariance)
 
-    @property
+    @cached_property
     def precision(self) -> Array:
         """The inverse of Gamma, (p, p), with zeros for the effects without a random part."""
         return inverse_from_root(self.root)

@@ -26,15 +26,21 @@ class Mean(ABC):
 
     def squares(self, effects: Array) -> Array:
         """Each subject's residual sum of squares, (m, N). It is not finite where the mean is undefined."""
-        return _squares(np.ascontiguousarray(self.values(effects), float), self.panel.responses, self.panel.starts)
+        values, squares = np.ascontiguousarray(self.values(effects), float), np.empty(effects.shape[:2])
+        _squares(values, self.panel.responses, self.panel.starts, squares)
+        return squares
+
+    def watch(self, effects: Array) -> Callable[[], Array]:
+        """`squares` of an array that changes in place. The result is valid until the next call."""
+        return lambda: self.squares(effects)
 
 
 def terms(model: Model, panel: Panel, effects: Array) -> tuple[Array, Array, Array]:
     """The model's a, b and c at each observation, each (m, n)."""
     if model.kernel is None:
-        return model.terms(
-            _expand(np.ascontiguousarray(effects), panel.starts, np.zeros(effects.shape[2], bool)), panel.times
-        )
+        phi = np.empty((effects.shape[2], len(effects), len(panel)))
+        _expand(np.ascontiguousarray(effects), panel.starts, np.zeros(len(phi), bool), phi)
+        return model.terms(phi, panel.times)
     return _named_terms(np.asarray(model.kernel, float), np.ascontiguousarray(effects), panel.starts, panel.times)
 
 
@@ -94,45 +100,58 @@ class KnownMean(Mean):
         self.shape, self.panel, self._logged = shape, panel, np.asarray(shape.logged)
 
     def values(self, effects: Array) -> Array:
-        function, panel = self.shape.function, self.panel
-        phi, names = _expand(np.ascontiguousarray(effects), panel.starts, self._logged), panel.columns.copy()
-        for k, name in enumerate(self.shape.effects):
-            names[name] = phi[k]
         with np.errstate(all="ignore"):
+            return self._bind(np.ascontiguousarray(effects))()
+
+    def watch(self, effects: Array) -> Callable[[], Array]:
+        values, squares = self._bind(effects), np.empty(effects.shape[:2])
+        responses, starts = self.panel.responses, self.panel.starts
+
+        def current() -> Array:
+            _squares(values(), responses, starts, squares)
+            return squares
+
+        return current
+
+    def _bind(self, effects: Array) -> Callable[[], Array]:
+        """Lay out the function's arguments once: on small data that costs as much as a call."""
+        function, panel, logged = self.shape.function, self.panel, self._logged
+        phi = np.empty((len(logged), len(effects), len(panel)))
+        names, shape = panel.columns | dict(zip(self.shape.effects, phi, strict=True)), phi.shape[1:]
+
+        def current() -> Array:
+            _expand(effects, panel.starts, logged, phi)
             if callable(function):
-                values = function(panel.times, **names)
+                values = np.asarray(function(panel.times, **names), float)
             else:
-                values = expressions.evaluate(function, names | {"t": panel.times})
-        shape = phi.shape[1:]
-        return values if getattr(values, "shape", None) == shape else np.broadcast_to(values, shape).copy()
+                values = np.asarray(expressions.evaluate(function, names | {"t": panel.times}), float)
+            return values if values.shape == shape else np.broadcast_to(values, shape).copy()
+
+        return current
 
 
 Shape = CurveShape | KnownShape
 
 
 @compiled
-def _expand(effects: Array, starts: Array, logged: Array) -> Array:
-    """Effects (m, N, p) at each observation, (p, m, n); those marked in `logged` are exponentiated."""
-    phi = np.empty((effects.shape[2], len(effects), starts[-1]))
+def _expand(effects: Array, starts: Array, logged: Array, phi: Array) -> None:
+    """Write effects (m, N, p) at each observation into phi (p, m, n); those marked in `logged` are exponentiated."""
     for k in range(len(phi)):
         for chain in range(len(effects)):
             for i in range(effects.shape[1]):
                 value = np.exp(effects[chain, i, k]) if logged[k] else effects[chain, i, k]
                 for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
                     phi[k, chain, row] = value
-    return phi
 
 
 @compiled
-def _squares(values: Array, responses: Array, starts: Array) -> Array:
-    squares = np.empty((len(values), len(starts) - 1))
+def _squares(values: Array, responses: Array, starts: Array, squares: Array) -> None:
     for chain in range(len(values)):
         for i in range(len(starts) - 1):
             total = 0.0
             for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
                 total += (responses[row] - values[chain, row]) ** 2
             squares[chain, i] = total
-    return squares
 
 
 @inlined

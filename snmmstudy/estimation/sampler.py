@@ -68,8 +68,10 @@ class Sampler:
         if mean.compiled is not None:
             run_named(moves, *mean.compiled)
         else:
-            for move in range(n_moves + 1):
-                advance(moves, move, mean.squares(moves.proposal) if move else squares)
+            proposed = mean.watch(moves.proposal)
+            with np.errstate(all="ignore"):
+                for move in range(n_moves + 1):
+                    advance(moves, move, proposed() if move else squares)
         for _ in range(n_sweeps if self._has_shared else 0):
             self._move_shared(chains, mean, centres, precision, squares, variance, gain, rng)
         self._left = (mean, effects.tobytes(), squares)
