@@ -56,8 +56,8 @@ class Saem:
         self.parameters = self.guard.limit(k, maximum, theta, self.sampler.curvature)
         self.trace.append(flatten(self.parameters))
 
-    def run(self, rng: np.random.Generator, progress: bool = False) -> Solution:
-        """Iterate until the run has converged or the schedule ends."""
+    def run(self, rng: np.random.Generator, progress: bool = False, first_check_only: bool = False) -> Solution:
+        """Iterate until the run has converged or the schedule ends. A run stopped at its first check can go on."""
         schedule, chains, message = self.schedule, self.chains, ""
         room = most_draws(chains.effects[0].size) // len(chains.effects) + 1
         bar = tqdm(desc="SAEM", unit=" iterations", delay=5, mininterval=2, leave=False) if progress else None
@@ -71,8 +71,8 @@ class Saem:
                     self.kept[k] = (chains.fixed.copy(), chains.effects.copy(), self.curve_step.coefficients.copy())
                 if bar is not None:
                     bar.total = length
-                    bar.update()
-            if not (message := self._judge()):
+                    bar.update(k - bar.n)
+            if not (message := self._judge()) or first_check_only:
                 break
         if bar is not None:
             bar.close()
