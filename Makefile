@@ -1,5 +1,9 @@
 # Each target makes the virtual environment that it needs. Pass settings with ARGS, as in: make study ARGS=replicates=20
-PYTHON ?= python3
+# PYTHON is the first that is known to work, or else any later one.
+usable = $(shell for p in python3 python3.14 python3.13 python3.12 python3.11 python; do \
+  $$p -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, $(1)))' 2>/dev/null && echo $$p && break; done)
+PYTHON ?= $(or $(call usable,14),$(call usable,99),$(error snmmstudy needs Python 3.11 or later. Install one \
+  from python.org or your package manager, or name it: make PYTHON=/path/to/python3.13))
 VENV ?= .venv
 BIN = $(VENV)/bin
 

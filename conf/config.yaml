@@ -23,6 +23,7 @@ level: 0.95
 n_jobs: -1
 dask:
   address: null
+time_limit: null    # seconds a fit of a simulation
 allow_other_version: false
 
 truth:

@@ -144,7 +144,7 @@ from snmmstudy.run import compose
 from snmmstudy.study import replicate, simulation
 mode, folder, *words = sys.argv[1:]
 settings, extra = compose(["+experiment=semiparam", *words]), {}
-simulation._compile(settings, set(settings.methods))
+simulation.check(settings)
 frame, started = replicate.simulate(settings, 0), time.perf_counter()
 if mode == "fit":
     fit = replicate.fit(settings, replicate.Task(0, "joint_saem", "reml"), frame)

@@ -1,12 +1,20 @@
 """What the commands share: an error is one line and an exit code, not a traceback."""
 
 import os
+import signal
 import sqlite3
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from snmmstudy.errors import InputError
+from snmmstudy.errors import InputError, MachineError
+
+_RESUMES = "The finished fits are stored, and the same command resumes"
+
+
+def stop_on_sigterm() -> None:
+    """Treat a scheduler's SIGTERM as Ctrl-C."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
 @contextmanager
@@ -17,11 +25,12 @@ def plain_errors() -> Iterator[None]:
             stream.reconfigure(errors="backslashreplace")  # a user's names may not fit the terminal's encoding
     try:
         yield
-    except KeyboardInterrupt:
-        print("\nInterrupted. The finished fits are stored, and the same command resumes.", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        print("\nInterrupted.", *getattr(interrupt, "__notes__", ()), f"{_RESUMES}.", file=sys.stderr)
         raise SystemExit(130) from None
-    except (InputError, OSError, sqlite3.Error) as error:
+    except (InputError, MachineError, MemoryError, OSError, sqlite3.Error) as error:
         if os.environ.get("SNMMSTUDY_TRACEBACK"):
             raise
-        advice = "" if isinstance(error, InputError) else ". The finished fits are stored, and the same command resumes"
-        raise SystemExit(f"error: {' '.join(str(error).splitlines())}{advice}") from None
+        text = " ".join(str(error).splitlines()) or type(error).__name__
+        advice = "" if isinstance(error, InputError) else f". {_RESUMES}"
+        raise SystemExit(f"error: {text}{advice}") from None

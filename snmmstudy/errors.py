@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A problem with the user's data or settings. The message names the cause in their terms."""
 
 
+class MachineError(RuntimeError):
+    """A fault of the machine, such as no memory or a missing module. The fit is not stored."""
+
+
 class FitWarning(UserWarning):
     """Something that the user should know about a fit, such as dropped rows or no convergence."""
 

@@ -3,19 +3,42 @@
 from pathlib import Path
 
 from snmmstudy.errors import InputError
-from snmmstudy.settings import SIMULATIONS
+from snmmstudy.settings import SIMULATIONS, Settings
 from snmmstudy.study import folders, simulation, single_fit, theory
 from snmmstudy.study.plan import Plan
 
 
+def _read(settings: Settings) -> tuple[single_fit.Source | None, dict[str, str]]:
+    source = single_fit.read_source(settings) if settings.name in ("fit", "auction") else None
+    return source, {"data": source.sha256} if source else {}
+
+
+def inputs_of(settings: Settings) -> dict[str, str]:
+    """The hashes of the files that a run reads."""
+    return _read(settings)[1]
+
+
+def check(plan: Plan, folder: Path | None = None) -> tuple[single_fit.Source | None, dict[str, str], Path]:
+    """Find every fault that shows without fitting, and write nothing. Return the data, their hashes and the folder."""
+    settings = plan.settings
+    source, inputs = _read(settings)
+    folder = folder or plan.default_folder(inputs)
+    folders.check(folder, settings, inputs)
+    if source is not None:
+        single_fit.check(settings, source)
+    elif settings.name in SIMULATIONS:
+        simulation.check(settings)
+    elif settings.name == "theory":
+        theory.check(settings)
+    for part in plan.parts:
+        if part.settings.name != "auction":  # whose data may be missing
+            check(part, folder / part.settings.name)
+    return source, inputs, folder
+
+
 def execute(plan: Plan, folder: Path | None = None) -> Path:
     """Carry out a plan, in `folder` or else in the plan's own, and return the folder."""
-    settings = plan.settings
-    source = single_fit.read_source(settings) if settings.name in ("fit", "auction") else None
-    inputs = {"data": source.sha256} if source else {}
-    if settings.name in SIMULATIONS:
-        simulation.check(settings)
-    folder = folder or plan.default_folder(inputs)
+    settings, (source, inputs, folder) = plan.settings, check(plan, folder)
     with folders.claim(folder, settings, inputs, {"departures": plan.departures}):
         if source is not None:
             single_fit.run(settings, source, folder)

@@ -1,12 +1,13 @@
 """The Hydra entry point: ``python -m snmmstudy.run +experiment=semiparam``."""
 
-import itertools
-import json
+import argparse
+import math
 import os
 import re
 import sys
+import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +15,23 @@ import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from snmmstudy.console import plain_errors
+from snmmstudy.console import plain_errors, stop_on_sigterm
 from snmmstudy.errors import InputError
 from snmmstudy.settings import EXPERIMENTS, Settings, differences, parse, unknown_key
-from snmmstudy.study.plan import PAPER_PARTS, Plan, Sweep
+from snmmstudy.study.plan import PAPER_PARTS, Plan
+from snmmstudy.sweep import Sweep, point_folder
 
 _PACKAGE = Path(__file__).resolve().parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
 # A sweep's jobs may run on other machines, which the environment reaches.
-_SWEEP_DIR, _SWEEP_KEYS = "SNMMSTUDY_SWEEP_DIR", "SNMMSTUDY_SWEEP_KEYS"
+_SWEEP_DIR = "SNMMSTUDY_SWEEP_DIR"
 
 OmegaConf.register_new_resolver("divide", lambda a, b: a / b, replace=True)
 
@@ -70,11 +73,12 @@ def compose(overrides: Sequence[str]) -> Settings:
         return compose(overrides)
 
 
-def _plan(settings: Settings, overrides: Sequence[str]) -> Plan:
+def _plan(overrides: Sequence[str], settings: Settings | None = None) -> Plan:
+    settings = settings or compose(overrides)
     if settings.name == "paper":
         own = [word for word in overrides if not word.startswith("+experiment=")]
         parts = {name: [f"+experiment={name}", *own] for name in PAPER_PARTS}
-        return Plan(settings, [], [_plan(compose(words), words) for words in parts.values()])
+        return Plan(settings, [], list(map(_plan, parts.values())))
     if settings.name not in PAPER_PARTS:
         return Plan(settings)
     changed = differences(compose([f"+experiment={settings.name}"]).identity(), settings.identity())
@@ -82,35 +86,58 @@ def _plan(settings: Settings, overrides: Sequence[str]) -> Plan:
 
 
 def _choices(words: Sequence[str]) -> dict[str, list[str]]:
-    """Each override's key, and the values that it takes."""
-    parsed = OverridesParser.create().parse_overrides(list(words))
-    return {
-        item.get_key_element(): list(item.sweep_string_iterator())
-        if item.is_sweep_override()
-        else [item.get_value_element_as_str()]
-        for item in parsed
-        if not item.is_hydra_override()
-    }
+    """Each override's key, and the values that it takes. Of two that set one key, the later counts."""
+    parsed = [item for item in OverridesParser.create().parse_overrides(list(words)) if not item.is_hydra_override()]
+    last = {item.get_key_element().lstrip("+"): item for item in parsed}
+    return {item.get_key_element(): _values(item) for item in last.values()}
+
+
+def _values(item: Override) -> list[str]:
+    if not item.is_sweep_override():
+        return [item.get_value_element_as_str()]
+    texts = list(item.sweep_string_iterator())
+    sweep: Any = item.value()
+    if not item.is_range_sweep() or all(isinstance(x, int) for x in (sweep.start, sweep.stop, sweep.step)):
+        return texts
+    # Hydra adds up binary fractions, which gives 0.30000000000000004, or a last value a hair below the stop.
+    digits = 11 - math.floor(math.log10(max(abs(sweep.start), abs(sweep.step))))
+    return [repr(value + 0.0) for text in texts if (value := round(float(text), digits)) != sweep.stop]
 
 
 class SweepPlanner(Callback):
     """Checks every point of a multirun before any is fitted, and gives the sweep its folder."""
 
-    sweep: Sweep | None = None
+    held = ExitStack()
 
     def on_multirun_start(self, config: DictConfig, **keywords: Any) -> None:
-        # Hydra turns an exception here into a warning, but lets an exit through.
-        with plain_errors(), _translated():
-            words = [f"{key}={values}" for key, values in (config.hydra.sweeper.get("params") or {}).items()]
-            choices = _choices([*words, *config.hydra.overrides.task])
-            keys = [key for key, values in choices.items() if len(values) > 1]
-            if "output_dir" in keys:
-                raise InputError("output_dir is the folder of the whole sweep; put a path with commas in quotes")
-            points = [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
-            settings = [compose([f"{key}={value}" for key, value in point.items()]) for point in points]
-            sweep = SweepPlanner.sweep = Sweep.of(settings, [{key: point[key] for key in keys} for point in points])
-            sweep.open()
-            os.environ[_SWEEP_DIR], os.environ[_SWEEP_KEYS] = str(sweep.folder.resolve()), json.dumps(keys)
+        # Hydra turns an exception here into a warning and goes on, but lets an exit through.
+        try:
+            with plain_errors(), _translated():
+                self._open(config)
+        except Exception:
+            raise SystemExit(traceback.format_exc()) from None
+
+    def _open(self, config: DictConfig) -> None:
+        _find_modules(config.hydra)
+        words = [f"{key}={values}" for key, values in (config.hydra.sweeper.get("params") or {}).items()]
+        sweep = Sweep(_choices([*words, *_words(config.hydra)]), _plan)
+        self.held.enter_context(sweep.opened())
+        os.environ[_SWEEP_DIR] = str(sweep.folder.resolve())
+        # The jobs get the very values that were checked.
+        with read_write(config), open_dict(config):
+            config.hydra.sweeper.params = None
+            config.hydra.overrides.task = [f"{key}={','.join(values)}" for key, values in sweep.choices.items()]
+
+
+def _words(details: Any) -> list[str]:
+    """The command line's overrides, with their interpolations as written."""
+    return list(map(str, OmegaConf.to_container(details.overrides.task, resolve=False) or ()))
+
+
+def _find_modules(details: Any) -> None:
+    """A `_target_` may name a module that lies beside its YAML file."""
+    sources = [source.path for source in details.runtime.config_sources if source.provider == "command-line"]
+    sys.path += [path for path in sources if path not in sys.path]
 
 
 @plain_errors()  # before Hydra adds a line of its own
@@ -118,34 +145,46 @@ class SweepPlanner(Callback):
 def job(config: DictConfig) -> None:
     """One run, or one point of a sweep."""
     settings, details, folder = _settings(config), HydraConfig.get(), None
-    # A _target_ may name a module that lies beside its YAML file.
-    sys.path += [source.path for source in details.runtime.config_sources if source.provider == "command-line"]
-    if _SWEEP_KEYS in os.environ:
-        choices = _choices(details.overrides.task)
-        point = {key: choices[key][0] for key in json.loads(os.environ[_SWEEP_KEYS])}
-        folder = Path(os.environ[_SWEEP_DIR]) / Sweep.folder_name(point)
+    _find_modules(details)
+    if _SWEEP_DIR in os.environ:
+        run = {key: values[0] for key, values in _choices(_words(details)).items()}
+        folder = point_folder(Path(os.environ[_SWEEP_DIR]), run)
         if not details.launcher["_target_"].endswith("BasicLauncher"):  # the points run side by side
             share = details.launcher.get("cpus_per_task") or 1
             settings = settings.model_copy(
                 update={"n_jobs": share if settings.n_jobs < 0 else min(settings.n_jobs, share)}
             )
-    plan = _plan(settings, details.overrides.task)
+    plan = _plan(_words(details), settings)
 
     from snmmstudy import pipeline  # the heavy imports wait until the settings are known to be good
 
     pipeline.execute(plan, folder)
 
 
+@contextmanager
+def _lazy_help_allowed() -> Iterator[None]:
+    """From Python 3.14 argparse checks help texts as they are added, and one of Hydra 1.3's is a lazy object."""
+    parser: Any = argparse.ArgumentParser
+    if (check := getattr(parser, "_check_help", None)) is not None:
+        parser._check_help = lambda self, action: check(self, action) if isinstance(action.help, str) else None
+    try:
+        yield
+    finally:
+        if check is not None:
+            parser._check_help = check
+
+
 def main() -> None:
     """Run what the command line asks for."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra hands its errors over
-    os.environ.pop(_SWEEP_KEYS, None)
-    with plain_errors(), _translated():
+    os.environ.pop(_SWEEP_DIR, None)
+    stop_on_sigterm()
+    with plain_errors(), _translated(), _lazy_help_allowed(), SweepPlanner.held:
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
-        if SweepPlanner.sweep is not None:
+        if _SWEEP_DIR in os.environ:
             from snmmstudy import pipeline
 
-            pipeline.publish(SweepPlanner.sweep.folder)
+            pipeline.publish(Path(os.environ.pop(_SWEEP_DIR)))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -14,6 +15,7 @@ EXPERIMENTS = ("parametric", "semiparam", "auction", "theory", "paper", "fit")
 SIMULATIONS = ("parametric", "semiparam")
 METHODS = ("joint_saem", "lasso_saem", "semi_saem", "snm")
 KNOWN_METHODS = ("known_saem", "known_nlme")
+STUDY_METHODS = (*METHODS, *KNOWN_METHODS, "lasso_saem_boxes")
 MODEL_KEYS = {
     "shape_invariant": (),
     "sitar": (),
@@ -207,6 +209,7 @@ class Settings(_Group):
     data: Data
     auction: Auction
     theory: Theory
+    time_limit: Positive | None = None
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -216,7 +219,7 @@ class Settings(_Group):
             if name in METHODS + KNOWN_METHODS or "_target_" not in entry:
                 raise InputError(f"estimators.{name} needs a _target_, and a name that no built-in method has")
         for method in self.methods:
-            check_choice("method", method, (*METHODS, *KNOWN_METHODS, *self.estimators) if simulated else METHODS)
+            check_choice("method", method, (*STUDY_METHODS, *self.estimators) if simulated else METHODS)
         if len(set(self.methods)) < len(self.methods) or len(set(self.criteria)) < len(self.criteria):
             raise InputError("methods and criteria may name each choice only once")
         if self.name in ("fit", "auction") and len(self.criteria) > 1:
@@ -241,6 +244,27 @@ class Settings(_Group):
         values = flatten(self.model_dump(mode="json", include={"name", *_RELEVANT[self.name]}))
         return {key: value for key, value in values.items() if key not in _WHEREABOUTS}
 
+    def method_options(self) -> dict[str, Any]:
+        """By method, the options that decide its results alone. Two runs must agree on the methods that they share."""
+        return {name: {"estimators": {name: entry}} for name, entry in self.estimators.items()}
+
+    def conflicts(self, other: "Settings") -> dict[str, tuple[Any, Any]]:
+        """The settings that keep two runs' fits apart, with this run's value and the other's."""
+        if self.name != other.name:
+            return {"experiment": (self.name, other.name)}
+        sides = [self.identity(), other.identity()]
+        for name in self.method_options().keys() & other.method_options().keys():
+            for side, settings in zip(sides, (self, other), strict=True):
+                side |= flatten(settings.method_options()[name])
+        return {key: (sides[0].get(key), sides[1].get(key)) for key in differences(*sides)}
+
+
+def tidy(value: Any) -> Any:
+    """A value without the rounding errors of sums, such as 0.3 for 0.30000000000000004; lists too."""
+    if isinstance(value, float) and math.isclose(short := float(f"{value:.12g}"), value, rel_tol=1e-14):
+        return short
+    return [tidy(entry) for entry in value] if isinstance(value, list) else value
+
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings by dotted key, without those that are null."""
@@ -255,7 +279,7 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """The keys whose values differ."""
-    return sorted(key for key in old.keys() | new.keys() if old.get(key) != new.get(key))
+    return sorted(key for key in old.keys() | new.keys() if tidy(old.get(key)) != tidy(new.get(key)))
 
 
 def short_hash(value: Any) -> str:

@@ -27,3 +27,11 @@ def quick_study(tmp_path_factory):
     folder = tmp_path_factory.mktemp("quick")
     cli(*QUICK, f"output_dir={folder}")
     return folder
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty working folder, in which reports draw no figures: they take most of a small run's time."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("snmmstudy.report.page.Page.figure", lambda *arguments: None)
+    return tmp_path

@@ -2,9 +2,11 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -62,3 +64,24 @@ def cli(*words, module="run", cwd=None, fails=False, env=None):
 
 def estimates(folder):
     return pd.read_csv(folder / "estimates.csv").drop(columns="seconds")
+
+
+def run(*words, fails=False):
+    """`cli` within this process, which is much quicker; it returns the error's text."""
+    from snmmstudy.run import main
+
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        with mock.patch.object(sys, "argv", ["run", *map(str, words)]), mock.patch.dict(os.environ):
+            main()
+    except SystemExit as stop:
+        assert fails and stop.code, stop.code
+        return str(stop.code)
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    assert not fails
+    return ""
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

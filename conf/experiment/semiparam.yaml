@@ -6,7 +6,7 @@ defaults:
   - override /curve: two_peaks
 
 name: semiparam
-methods: [lasso_saem, snm, joint_saem]
+methods: [lasso_saem, snm, joint_saem, lasso_saem_boxes]
 criteria: [reml]
 truth: {mu: [1, 0, 0], gamma: [0.25, 0.16, 0.04], sigma2: 0.4}
 start: {mu: [1, 0, 0], gamma: [1, 0.3, 0.1], sigma2: 2}

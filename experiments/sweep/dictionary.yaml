@@ -5,4 +5,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      dictionary: paper,haar_unit,haar_stretched,auto
+      dictionary: paper,haar_unit,haar_stretched,auto,haar_boxes

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from snmmstudy.estimation.numerics import Array, cholesky, compiled, inverse_from_root
+from snmmstudy.estimation.compiling import compiled
+from snmmstudy.estimation.numerics import Array, cholesky, inverse_from_root
 
 
 @dataclass(frozen=True)

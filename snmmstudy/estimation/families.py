@@ -127,6 +127,9 @@ class Haar(_Stock):
     def groups(self) -> list[int]:
         return [level for level in self.levels for _ in range(2**level)]
 
+    def _signs(self, halves: Array) -> Array | int:
+        return 1 - 2 * (halves % 2)
+
     def __call__(self, x: Array) -> Array:
         unit = (x - self.domain[0]) / (self.domain[1] - self.domain[0])
         unit = unit % 1 if self.wrap else unit
@@ -134,12 +137,25 @@ class Haar(_Stock):
         blocks = [np.zeros((len(x), 2**level)) for level in self.levels]
         for level, block in zip(self.levels, blocks, strict=True):
             halves = (unit[rows] * 2 ** (level + 1)).astype(int)
-            block[rows, halves // 2] = 2 ** (level / 2) * (1 - 2 * (halves % 2))
+            block[rows, halves // 2] = 2 ** (level / 2) * self._signs(halves)
         return np.hstack(blocks)
 
     def breakpoints(self, low: float, high: float) -> Array:
         spacing = (self.domain[1] - self.domain[0]) / 2 ** (max(self.levels) + 1)
         return _lattice(self.domain[0], spacing, *((low, high) if self.wrap else self.domain))
+
+
+@dataclass(frozen=True)
+class HaarBoxes(Haar):
+    """Haar scaling functions: boxes on the wavelets' supports. Unlike the wavelets, they can carry a bump."""
+
+    wrap: bool = False
+
+    def names(self) -> list[str]:
+        return [name.replace("haar", "box") for name in super().names()]
+
+    def _signs(self, halves: Array) -> Array | int:
+        return 1
 
 
 @dataclass(frozen=True)
@@ -265,4 +281,5 @@ NAMED: dict[str, type[Family]] = {
     "powers": Powers,
     "exponentials": Exponentials,
     "logistics": Logistics,
+    "haar_boxes": HaarBoxes,
 }

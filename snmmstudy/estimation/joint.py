@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from snmmstudy.estimation import spike_slab
+from snmmstudy.estimation.compiling import compiled
 from snmmstudy.estimation.effects import Parameters
 from snmmstudy.estimation.means import CurveShape, Mean, terms
-from snmmstudy.estimation.numerics import Array, compiled
+from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.pilot import Pilot
 from snmmstudy.estimation.regression import build
 from snmmstudy.estimation.state import Chains, CurveStep, Problem

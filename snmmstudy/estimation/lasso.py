@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from snmmstudy.estimation.compiling import compiled
 from snmmstudy.estimation.effects import Parameters
 from snmmstudy.estimation.means import CurveShape, Mean, terms
-from snmmstudy.estimation.numerics import Array, compiled
+from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.regression import Regression, build, gram_row
 from snmmstudy.estimation.state import Chains, CurveStep, Problem, recentre
 from snmmstudy.estimation.table import Grid, Pattern

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snmmstudy.estimation.compiling import compiled
 from snmmstudy.estimation.effects import Parameters
 from snmmstudy.estimation.means import Mean
-from snmmstudy.estimation.numerics import Array, apply, compiled, stable_inverse
+from snmmstudy.estimation.numerics import Array, apply, stable_inverse
 from snmmstudy.estimation.state import Problem
 
 _FRACTIONS = np.array([0, 1, 0.5, 0.2, 0.04])[:, None, None, None]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from snmmstudy.estimation import expressions
+from snmmstudy.estimation.compiling import compiled, inlined
 from snmmstudy.estimation.models import CIRCADIAN, SHAPE_INVARIANT, Model
-from snmmstudy.estimation.numerics import Array, compiled, inlined
+from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.panel import Panel
 from snmmstudy.estimation.table import Grid, Table, curve_at, evaluate_curves
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snmmstudy.estimation.compiling import compiled
 from snmmstudy.estimation.means import named_squares
-from snmmstudy.estimation.numerics import Array, compiled
+from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.table import Grid
 
 _WALK_ACCEPTANCE = 0.44

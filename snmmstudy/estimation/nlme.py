@@ -12,13 +12,14 @@ from scipy.optimize import least_squares
 
 from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation import expressions, options
+from snmmstudy.estimation.compiling import announcing_compilation
 from snmmstudy.estimation.covariates import Covariates, formula_columns, formulas_by_effect
 from snmmstudy.estimation.effects import Parameters, Structure
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.fitted import Fitted
 from snmmstudy.estimation.linearisation import run_linearisation
 from snmmstudy.estimation.means import KnownShape, Mean
-from snmmstudy.estimation.numerics import Array, announcing_compilation, square_root
+from snmmstudy.estimation.numerics import Array, square_root
 from snmmstudy.estimation.observations import check_fittable, gather
 from snmmstudy.estimation.saem import Saem
 from snmmstudy.estimation.state import Chains, KnownStep, Labels, Problem, Solution

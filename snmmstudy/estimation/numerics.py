@@ -1,49 +1,13 @@
-"""The array type, the compiler's settings and the few matrix helpers that the package shares."""
+"""The array type, and the few matrix helpers that the package shares."""
 
-import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import numba
 import numpy as np
-from numba.core.event import Listener, install_listener
 from numpy.typing import NDArray
 
+from snmmstudy.estimation.compiling import compiled
+
 Array = NDArray[Any]
-
-# Sums may be reordered, which lets them vectorise; NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile with Numba, and cache on disk wherever there is a folder to write to."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # a read-only install and a read-only home
-        return numba.njit(**_OPTIONS)(function)
-
-
-class _Notice(Listener):
-    shown = False
-
-    def on_start(self, event: Any) -> None:
-        if not _Notice.shown:
-            _Notice.shown = True
-            print("snmmstudy: compiling, which takes up to a minute and is needed only once", file=sys.stderr)
-
-    def on_end(self, event: Any) -> None:
-        pass
-
-
-def announcing_compilation(verbose: bool) -> AbstractContextManager[Any]:
-    """A context that explains the wait if the disk cache is cold."""
-    return install_listener("numba:compile", _Notice()) if verbose else nullcontext()
-
-
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a small function into its callers."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 @compiled

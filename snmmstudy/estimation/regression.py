@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.numerics import Array, compiled, inlined
+from snmmstudy.estimation.compiling import compiled, inlined
+from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.table import Grid, Pattern, locate
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation import bands, diagnostics, growth, options
+from snmmstudy.estimation.compiling import announcing_compilation
 from snmmstudy.estimation.covariates import Covariates, formula_columns, formulas_by_effect
 from snmmstudy.estimation.dictionary import Dictionary
 from snmmstudy.estimation.effects import Structure
@@ -19,7 +20,6 @@ from snmmstudy.estimation.inference import check_level
 from snmmstudy.estimation.means import CurveShape
 from snmmstudy.estimation.methods import METHODS, Method
 from snmmstudy.estimation.models import Model, resolve_model
-from snmmstudy.estimation.numerics import announcing_compilation
 from snmmstudy.estimation.observations import Observations, check_fittable, gather
 from snmmstudy.estimation.roles import Roles, find_roles
 from snmmstudy.estimation.state import Labels, Problem

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.numerics import Array, compiled, inlined
+from snmmstudy.estimation.compiling import compiled, inlined
+from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.regression import Regression, gram_row
 
 _SWAPS = 3  # moves a sweep that exchange an included atom for any other

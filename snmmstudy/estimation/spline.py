@@ -6,12 +6,13 @@ import numpy as np
 from scipy.linalg import null_space
 
 from snmmstudy.estimation import regression
+from snmmstudy.estimation.compiling import compiled
 from snmmstudy.estimation.dictionary import Dictionary
 from snmmstudy.estimation.effects import Parameters
 from snmmstudy.estimation.families import Bumps
 from snmmstudy.estimation.means import CurveShape, Mean, terms
 from snmmstudy.estimation.models import Model
-from snmmstudy.estimation.numerics import Array, compiled
+from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.state import Chains, CurveStep, Problem, recentre
 from snmmstudy.estimation.table import Table, tabulate
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from snmmstudy.estimation.compiling import compiled
 from snmmstudy.estimation.effects import Parameters, Structure
 from snmmstudy.estimation.means import Mean, Shape
-from snmmstudy.estimation.numerics import Array, compiled
+from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.panel import Panel
 
 

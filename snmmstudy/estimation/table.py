@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from snmmstudy.errors import InputError
+from snmmstudy.estimation.compiling import compiled, inlined
 from snmmstudy.estimation.dictionary import Dictionary
-from snmmstudy.estimation.numerics import Array, compiled, inlined
+from snmmstudy.estimation.numerics import Array
 
 # Chebyshev nodes lie inside a cell, so a jump at its edge does not disturb the piece.
 _NODES = (1 - np.cos((2 * np.arange(4) + 1) * np.pi / 8)) / 2

@@ -2,6 +2,8 @@
 
 import argparse
 import sys
+import warnings
+from contextlib import suppress
 from pathlib import Path
 
 from snmmstudy.console import plain_errors
@@ -18,8 +20,10 @@ def main() -> None:
         from snmmstudy.report.build import build
         from snmmstudy.study import folders, results
 
-        for folder in [*(part for part, _ in results.parts(arguments.folder)), arguments.folder]:
-            with folders.locked(folder):
+        with warnings.catch_warnings(action="ignore"):  # the sweep's own report says what it leaves out
+            parts = [part for part, _ in results.parts(arguments.folder)]
+        for folder in [*parts, arguments.folder]:
+            with folders.locked(folder), suppress(*[results.Unfinished] * (folder in parts)):
                 print(build(folder))
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.snmm import SNMM
-from snmmstudy.report import comparison, fit_figures
+from snmmstudy.report import claims, comparison, fit_figures
 from snmmstudy.report import fit as single
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import method_label, with_errors
@@ -41,9 +41,14 @@ def report(folder: Path) -> str:
     for method, each in fits.items():
         single.atom_table(page, f"atoms_{method}", each)
     _prediction(page, settings, stored)
-    if as_published and isinstance(lasso := fits.get("lasso_saem"), SNMM):
+    lasso = fits.get("lasso_saem", fit)
+    assert isinstance(lasso, SNMM)
+    judged = claims.auctions(lasso.method, lasso.curve_draws(), lasso.atoms_["inclusion"], lasso.residuals())
+    page.heading("The paper's claims")
+    claims.write(page, judged, "They are about one fit, so its errors are over its last curves, or over the auctions.")
+    if as_published and "lasso_saem" in fits:
         page.heading("Where and why we differ")
-        page.bullets(_differences(lasso, fits, likelihoods))
+        page.bullets([*claims.failures(judged), *_differences(lasso, likelihoods)])
     with styled():
         page.heading("Figures")
         if "lasso_saem" in fits:
@@ -158,14 +163,13 @@ def _prediction(page: Page, settings: Settings, stored: Mapping[str, Any]) -> No
     )
 
 
-def _differences(lasso: SNMM, fits: Mapping[str, Fit], likelihoods: Mapping[str, float]) -> list[str]:
+def _differences(lasso: SNMM, likelihoods: Mapping[str, float]) -> list[str]:
     paper, printed = comparison.published()["auction"], comparison.published()["table5"]
     ours, prices = lasso.parameters().set_index("parameter")["estimate"], lasso.residuals()["response"] ** 2
     # Adding k to f takes k exp(phi2) from phi1; to first order that is a linear map of the effects.
     gamma = lasso.covariance_.to_numpy()
     uncorrelated = gamma[0, 0] - gamma[0, 1] ** 2 / gamma[1, 1]
     shares = ", ".join(f"{atom} is in {lasso.atoms_['inclusion'][atom]:.0%}" for atom in paper["atoms"])
-    rising = {method: np.diff(fit.curve()["estimate"]).min() > -0.01 for method, fit in fits.items()}
     return [
         f"Data. We have {len(prices):,} bids and a top price of ${prices.max():.2f}; the paper has {paper['bids']:,} "
         f"and ${paper['top_price']}. The auctions are as many, but the paper does not say which bids it left out, so "
@@ -186,7 +190,4 @@ def _differences(lasso: SNMM, fits: Mapping[str, Fit], likelihoods: Mapping[str,
         f"Atoms. A LASSO solution has {lasso.n_atoms_:.1f} on average, where the paper has mainly two. Of its two, "
         f"{shares} of our last solutions. It gives no knots, powers or rates, so ours differ, and the atoms are so "
         "alike that many sets give one curve.",
-        "The paper's f is monotone. "
-        + "; ".join(f"that of {method} is{'' if up else ' not'}" for method, up in rising.items()).capitalize()
-        + ". Nothing in the model makes it so, and prices are staircases, so residuals are not independent.",
     ]

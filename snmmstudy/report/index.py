@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from snmmstudy.files import write_text
-from snmmstudy.report import comparison
+from snmmstudy.report import claims, comparison
 from snmmstudy.report.page import Page
 from snmmstudy.study.results import load_results, parts
 from snmmstudy.tables import latex_text
@@ -58,6 +58,9 @@ def report(folder: Path) -> str:
     if verdicts:
         counts = pd.concat(verdicts).groupby(["table", "verdict"]).size().unstack(fill_value=0).reset_index()
         page.table("verdicts", f"Verdicts on the published cells. {comparison.RULE}", counts.rename_axis(columns=None))
+    judged = {part.name: pd.read_csv(path) for part in found if (path := part / "tables" / "claims.csv").exists()}
+    if judged:
+        claims.write(page, pd.concat(judged, names=["study"]).reset_index(0).reset_index(drop=True), claims.RULE)
     page.heading("For LaTeX")
     page.text(
         "The folder latex/ holds every table as a booktabs tabular and every figure as a PDF. Its all.tex shows them "

@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from snmmstudy.report import comparison, study_figures, study_tables
+from snmmstudy.report import claims, comparison, study_figures, study_tables
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import wide, with_errors
 from snmmstudy.report.style import styled
@@ -22,6 +23,9 @@ _TITLES = {
 }
 _METHODS = {
     "lasso_saem": "the paper's SAEM with a LASSO over a dictionary",
+    "lasso_saem_boxes": (
+        "the same with Haar boxes on [0, 1] for the wavelets, a reading of the paper that was found by trying several"
+    ),
     "semi_saem": "the paper's SAEM with a smoothing spline",
     "snm": "Ke and Wang's smoothing spline with linearisation",
     "joint_saem": (
@@ -50,8 +54,9 @@ def report(folder: Path) -> str:
         _what_was_run(page, settings, results, store.context["equation"])
         verdicts = _estimates(page, settings, results)
         _performance(page, settings, results)
+        judged = _claims(page, settings, results, store)
         if not results.manifest["departures"]:
-            _against_the_paper(page, settings, results, verdicts)
+            _against_the_paper(page, settings, results, verdicts, judged)
         _figures(page, settings, results.estimates, store)
     return page.write()
 
@@ -66,11 +71,11 @@ def _what_was_run(page: Page, settings: Settings, results: Results, equation: st
         "Design": f"{design.n_subjects} subjects at {design.n_times} {times}",
         "Data sets": f"{settings.replicates}, from seed {settings.seed}; every method sees the same ones",
     }
-    if saem.iterations and {"lasso_saem", "semi_saem", "known_saem"} & set(settings.methods):
+    if saem.iterations and {*claims.LASSOS, "semi_saem", "known_saem"} & set(settings.methods):
         facts["Paper's SAEM"] = (
             f"{saem.iterations} iterations (burn-in {saem.burn_in}), {saem.chains} chains, {saem.sweeps} sweeps"
         )
-    if "lasso_saem" in settings.methods:
+    if set(claims.LASSOS) & set(settings.methods):
         facts["LASSO"] = f"gamma = {settings.lasso.gamma:.3g}"
     page.heading("What was run")
     page.facts(facts | {method: _METHODS.get(method, "a method of your own") for method in settings.methods})
@@ -166,8 +171,30 @@ def _performance(page: Page, settings: Settings, results: Results) -> None:
         page.table("paired", caption, shown.rename(columns={"n_both": "data sets", "ise": "ISE"}), paired)
 
 
-def _against_the_paper(page: Page, settings: Settings, results: Results, verdicts: pd.DataFrame) -> None:
+def _claims(page: Page, settings: Settings, results: Results, store: Store) -> list[claims.Claim]:
+    estimates, truth = results.estimates, settings.truth.parameters()
+    page.heading("The paper's claims")
+    if results.manifest["departures"]:
+        page.text("They are judged here under this run's settings, which are not the paper's.")
+    if settings.name == "parametric":
+        claims.write(page, judged := claims.first_study(estimates, truth), claims.RULE)
+        return judged
+    axis, curve, shares = np.array(store.context["axis"]), np.array(store.context["truth"]), {}
+    scored = estimates[(estimates["status"] == "ok") & (estimates["criterion"] == "reml") & estimates["ise"].notna()]
+    for method, rows in scored.groupby("method", sort=False):
+        curves = np.array([store.details(Task(r, str(method), "reml"))["estimate"] for r in rows["replicate"]])
+        shares[str(method)] = claims.peak_shares(axis, curve, curves)
+    claims.write(page, judged := claims.second_study(estimates, truth, shares), claims.RULE)
+    if rises := [f"{name} {np.median(x):.0%}" for name, x in shares.items() if not np.isnan(x).any()]:
+        page.text(f"{claims.PEAKS} The median fit's share of the true rise: {', '.join(rises)}.")
+    return judged
+
+
+def _against_the_paper(
+    page: Page, settings: Settings, results: Results, verdicts: pd.DataFrame, judged: list[claims.Claim]
+) -> None:
     page.heading("Where and why we differ")
+    page.bullets(claims.failures(judged))
     if len(verdicts):
         counts = ", ".join(f"{verdict}: {count}" for verdict, count in verdicts["verdict"].value_counts().items())
         page.text(f"{comparison.RULE} Of {len(verdicts)} published cells, {counts}.")
@@ -221,10 +248,16 @@ def _second_study(settings: Settings, estimates: pd.DataFrame) -> list[str]:
             f"{paper['dictionary_size']}. We use the list.",
             "The paper does not give the Haar wavelets' domain. We take them modulo 1, the reading that gives its "
             "overestimate of sigma2: the true peaks occur once, and these atoms repeat them a period away.",
-            f"A LASSO solution has {lasso['n_atoms'].mean():.1f} atoms on average (paper: {paper['mean_atoms']}). "
-            f"{paper['top_atom']} has the largest coefficient in "
-            f"{(lasso['top_atom'] == paper['top_atom']).mean():.0%} of fits (paper: {paper['top_atom_share']:.0%}).",
+            "No atom of that reading can carry a peak: the wavelets average zero over a sixteenth of the axis, and the "
+            "waves stop at frequency 5.",
         ]
+    if "lasso_saem_boxes" in settings.methods:
+        notes.append(
+            "lasso_saem_boxes reads the paper's Haar functions as boxes on [0, 1], which can carry a peak. That "
+            "reading "
+            "was found by trying several, so its verdicts are a best case and no test. None that was tried gives both "
+            "Table 4's sigma2 and a lower ISE than our snm's."
+        )
     if "snm" in settings.methods:
         notes.append(
             f"Our snm converged in {_converged(estimates, 'snm')} fits (paper: 51 of 100), because drift in what is "
@@ -283,6 +316,7 @@ def _figures(page: Page, settings: Settings, estimates: pd.DataFrame, store: Sto
     if len(frequencies := study_figures.atom_frequencies(scored, store)):
         page.figure(
             "atoms",
-            "How often the commonest atoms are chosen. haar(j, k) is the k-th wavelet of level j.",
+            "How often the commonest atoms are chosen. haar(j, k) is the k-th wavelet of level j, and box(j, k) its "
+            "box.",
             study_figures.atoms(frequencies, methods),
         )

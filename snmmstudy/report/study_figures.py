@@ -9,7 +9,7 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
 
-from snmmstudy.report.style import GREY, legend, line, panels
+from snmmstudy.report.style import GREY, legend, line, panels, side_by_side
 from snmmstudy.study.store import Store, Task
 from snmmstudy.tables import symbol
 
@@ -32,7 +32,7 @@ def true_curve(context: Mapping[str, Any]) -> Figure:
 
 def estimates(context: Mapping[str, Any], examples: Examples) -> Figure:
     """f and each method's estimate and band."""
-    figure, axes = panels(len(examples), 3, 2.7, sharex=True, sharey=True)
+    figure, axes = panels(len(examples), 2 if len(examples) == 4 else 3, 2.7, sharex=True, sharey=True)
     for panel, (method, details) in zip(axes, examples.items(), strict=True):
         style = line(method, list(examples))
         if "lower" in details:
@@ -67,7 +67,7 @@ def subjects(context: Mapping[str, Any], examples: Examples) -> Figure:
 
 def ise_quantiles(context: Mapping[str, Any], usable: pd.DataFrame, store: Store) -> Figure:
     """For each method, its estimates at five quantiles of its own ISE."""
-    methods = list(usable["method"].unique())
+    methods = side_by_side(usable["method"])
     figure, axes = panels(5 * len(methods), 5, 1.7, 9.0, sharex=True, sharey=True)
     for row, method in enumerate(methods):
         ranked = usable[usable["method"] == method].sort_values("ise").to_dict("records")

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from snmmstudy.report import comparison
+from snmmstudy.report.style import side_by_side
 from snmmstudy.tables import number
 
 _STATISTICS = {"Mean": ("mean",), "MSE": ("mse",), "95% CI": ("ci_low", "ci_high")}
@@ -34,8 +35,8 @@ def paper_table(summary: pd.DataFrame, cells: dict[str, Any]) -> tuple[pd.DataFr
     truth = {row["parameter"]: f"{row['truth']:g}" for row in summary.to_dict("records")}
     rows = [{"Statistic": "True value", "Method": "", "Usable fits": ""} | truth]
     for statistic, keys in _STATISTICS.items():
-        for place, (method, own) in enumerate(summary.groupby("method", sort=False)):
-            records = own.to_dict("records")
+        for place, method in enumerate(side_by_side(summary["method"])):
+            records = summary[summary["method"] == method].to_dict("records")
             row = {"Statistic": "" if place else statistic, "Method": method_label(str(method))}
             row["Usable fits"] = f"{records[0]['n_ok']} of {records[0]['n_fits']}"
             rows.append(
@@ -71,16 +72,22 @@ def with_errors(rows: pd.DataFrame, value: str, error: str, percent: bool = Fals
     return [with_error(*pair, percent) for pair in zip(rows[value], rows[error], strict=True)]
 
 
+def _on_fewer(curves: pd.DataFrame, cells: list[str], measure: str) -> list[str]:
+    """Say in a cell how many fits it rests on, where some usable ones lack the measure."""
+    counts = zip(cells, curves[f"n_with_{measure}"], curves["n_ok"], strict=True)
+    return [f"{cell}, on {count} of {usable}" if 0 < count < usable else cell for cell, count, usable in counts]
+
+
 def curve_table(curves: pd.DataFrame) -> pd.DataFrame:
     """ISE, coverage, width and size, a row a method."""
     columns = {
         "Method": curves["method"].map(method_label),
         "Criterion": curves["criterion"],
         "Usable fits": curves["n_ok"],
-        "Median ISE": with_errors(curves, "median_ise", "median_ise_mcse"),
+        "Median ISE": _on_fewer(curves, with_errors(curves, "median_ise", "median_ise_mcse"), "ise"),
         "Band": curves["band"].replace({"monte_carlo": "paper's"}),
-        "Coverage": with_errors(curves, "coverage", "coverage_mcse", True),
-        "Width": with_errors(curves, "band_width", "band_width_mcse"),
+        "Coverage": _on_fewer(curves, with_errors(curves, "coverage", "coverage_mcse", True), "coverage"),
+        "Width": _on_fewer(curves, with_errors(curves, "band_width", "band_width_mcse"), "band_width"),
         "Whole curve": with_errors(curves, "simultaneous_coverage", "simultaneous_coverage_mcse", True),
         "Atoms or df": curves["n_atoms"].fillna(curves["spline_df"]),
     }

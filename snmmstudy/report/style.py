@@ -1,7 +1,7 @@
 """One look for every figure: a palette for colour-blind readers, with a line style for each colour."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,7 +14,15 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 DASHES = ("-", "--", "-.", (0, (2, 1)), (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
 MARKERS = "osD^vPX"
 GREY = "#777777"
-_PLACES = {"joint_saem": 0, "lasso_saem": 1, "snm": 2, "semi_saem": 3, "known_saem": 4, "known_nlme": 5}
+_PLACES = {
+    "joint_saem": 0,
+    "lasso_saem": 1,
+    "snm": 2,
+    "semi_saem": 3,
+    "known_saem": 4,
+    "known_nlme": 5,
+    "lasso_saem_boxes": 4,
+}
 _SETTINGS: Any = {
     "text.parse_math": False,  # a user's $x$ is text
     "font.family": "DejaVu Sans",
@@ -41,6 +49,15 @@ def line(method: str, methods: Sequence[str] = ()) -> dict[str, Any]:
     others = [name for name in methods if name not in _PLACES]
     place = _PLACES[method] if method in _PLACES else (-1 - others.index(method)) % len(PALETTE)
     return {"color": PALETTE[place], "linestyle": DASHES[place], "label": method}
+
+
+def side_by_side(methods: Iterable[str]) -> list[str]:
+    """The methods in their order, but with the LASSO's second reading next to its first."""
+    names = list(dict.fromkeys(methods))
+    return sorted(
+        names,
+        key=lambda name: names.index("lasso_saem" if name == "lasso_saem_boxes" and "lasso_saem" in names else name),
+    )
 
 
 def panels(

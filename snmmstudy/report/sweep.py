@@ -1,5 +1,7 @@
 """The combined report of a multirun."""
 
+import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ from snmmstudy.errors import InputError
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import curve_table, wide, with_errors
 from snmmstudy.report.style import DASHES, MARKERS, PALETTE, legend, line, panels, styled
-from snmmstudy.study.results import load_results, parts
+from snmmstudy.study.results import parts, stack
 from snmmstudy.tables import symbol, write_csv
 
 Panel = tuple[str, pd.DataFrame, str, str, float | None]  # label, rows, value, its error, a line to draw
@@ -18,16 +20,19 @@ Panel = tuple[str, pd.DataFrame, str, str, float | None]  # label, rows, value, 
 
 def report(folder: Path) -> str:
     """One table over all the points, and each measure against each swept setting."""
-    points, tables = parts(folder), load_results(folder).tables
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        points = parts(folder)
     if not points:
         raise InputError(f"the sweep in '{folder}' has no results yet; run its command again")
-    keys = list(points[0][1])
+    tables, keys = stack(points)
     page = Page(folder, f"A sweep over {', '.join(keys) or 'one point'}")
+    page.bullets([str(warning.message) for warning in caught], warning=True)
     page.heading("Points")
     page.links(
         {
             ", ".join(f"{key} = {value}" for key, value in values.items()) or "the one point": path.name
             for path, values in points
+            if (path / "report.html").exists()
         }
     )
     page.heading("Combined results")
@@ -70,7 +75,7 @@ def _simulations(page: Page, keys: list[str], summary: pd.DataFrame, curves: pd.
                     "Monte Carlo errors."
                 )
                 page.figure(
-                    f"{name}_by_{key.replace('.', '_').replace('/', '_')}",
+                    f"{name}_by_" + re.sub(r"\W", "_", key),
                     caption,
                     _against(key, [k for k in ids if k != key], entries),
                 )

@@ -1,21 +1,28 @@
 """From settings to models, dictionaries, true curves and estimators."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from snmmstudy.errors import InputError
 from snmmstudy.estimation import expressions, models
+from snmmstudy.estimation.compiling import announcing_compilation
 from snmmstudy.estimation.dictionary import Dictionary, resolve_dictionary
+from snmmstudy.estimation.families import Constant, Fourier, HaarBoxes
 from snmmstudy.estimation.models import Model
 from snmmstudy.estimation.nlme import NLME
 from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.options import check_common
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.settings import KNOWN_METHODS, DictionarySettings, Plugin, Settings
 
 Curve = Callable[[Array], Array]
+# That of `lasso_saem_boxes`, whatever the study's own dictionary is.
+BOXES = Dictionary([Constant(), Fourier((0.5, 1, 2, 3, 4, 5)), HaarBoxes()])
 
 
 def _instantiate(entry: Mapping[str, Any], *without: str) -> Any:
@@ -27,7 +34,8 @@ def _instantiate(entry: Mapping[str, Any], *without: str) -> Any:
         return instantiate({key: value for key, value in entry.items() if key not in without}, _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
-        raise InputError(f"cannot build the _target_ {entry['_target_']}: {str(cause).splitlines()[0]}") from None
+        reason = str(cause).partition("\n")[0] or type(cause).__name__
+        raise InputError(f"cannot build the _target_ {entry['_target_']}: {reason}") from cause
 
 
 def build_model(settings: Settings) -> Model:
@@ -98,12 +106,27 @@ def build_estimator(
         start = dict(zip(model.effects, settings.start.mu or model.start or np.zeros(len(model.effects)), strict=True))
         return NLME(true_mean(settings), start, "saem" if method == "known_saem" else "linearisation", **options)
     options |= {"start": settings.start.mu, "n_averaged": saem.averaged, "anchor": saem.anchor}
-    if method == "lasso_saem":
-        return SNMM(
-            model, method, dictionary=build_dictionary(settings.dictionary), lasso_gamma=settings.lasso.gamma, **options
-        )
+    if method in ("lasso_saem", "lasso_saem_boxes"):
+        dictionary = build_dictionary(settings.dictionary) if method == "lasso_saem" else BOXES
+        return SNMM(model, "lasso_saem", dictionary=dictionary, lasso_gamma=settings.lasso.gamma, **options)
     model = replace(model, period=settings.spline.period or model.period)
     return SNMM(model, method, smoothing=settings.spline.smoothing, **options)
+
+
+def rehearse(estimator: Any, frame: pd.DataFrame, names: tuple[str, str, str]) -> None:
+    """A few iterations of one of our estimators, which show any fault in its options and compile its kernels."""
+    if type(estimator) not in (SNMM, NLME):
+        return
+    with announcing_compilation(True), warnings.catch_warnings(action="ignore"):
+        check_common(estimator)
+        try:
+            estimator.set_params(n_iterations=None, burn_in=None, max_iterations=8, verbose=False).fit(
+                frame, *names
+            ).curve()
+        except InputError:
+            raise
+        except Exception:
+            return  # it will go wrong again in the real fits, and be recorded there
 
 
 def time_origin(settings: Settings, model: Model) -> float:

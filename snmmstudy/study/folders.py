@@ -4,8 +4,8 @@ import json
 import platform
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -16,9 +16,10 @@ from filelock import FileLock, Timeout
 from snmmstudy import __version__
 from snmmstudy.errors import InputError
 from snmmstudy.files import write_text
-from snmmstudy.settings import Settings, differences, flatten, parse
+from snmmstudy.settings import Settings, differences, parse
 
 FORMAT_VERSION, MANIFEST = 1, "manifest.json"
+Conflicts = dict[str, tuple[Any, Any]]
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "scikit-learn", "joblib", "hydra-core")
 _OURS = (
     "report.*",
@@ -86,6 +87,61 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def _occupied(folder: Path) -> bool:
+    """Whether a folder holds results of ours. A run that failed before it stored anything has no claim on it."""
+    ours = (folder / MANIFEST).exists()
+    taken = [path for pattern in _OURS for path in folder.glob(pattern) if path.name != MANIFEST or ours]
+    if taken and not ours:
+        raise InputError(
+            f"'{folder}' holds '{taken[0].name}' but no {MANIFEST}, so it is not ours to overwrite; set another "
+            "output_dir"
+        )
+    return bool(taken)
+
+
+def conflicts(manifest: Mapping[str, Any], settings: Settings | None, inputs: Mapping[str, str]) -> Conflicts:
+    """What keeps a run out of a folder: each setting's stored value and its new one. A sweep has no `settings`."""
+    if manifest["experiment"] != (name := settings.name if settings else "sweep"):
+        return {"experiment": (manifest["experiment"], name)}
+    files = {
+        f"sha256 of.{key}": (manifest["inputs"].get(key), inputs.get(key))
+        for key in differences(manifest["inputs"], inputs)
+    }
+    return (parse(manifest["settings"]).conflicts(settings) if settings else {}) | files
+
+
+def refuse(folder: Path, found: Conflicts) -> None:
+    """Raise the error for a folder of other settings, if there are conflicts."""
+    if found:
+        changes = "; ".join(
+            f"{key} was {str(old)[:40]} and is now {str(new)[:40]}" for key, (old, new) in found.items()
+        )
+        raise InputError(f"'{folder}' holds results of other settings ({changes}); set another output_dir")
+
+
+def check(folder: Path, settings: Settings | None, inputs: Mapping[str, str]) -> dict[str, Any] | None:
+    """Refuse a folder that a run may not add to, and write nothing. Return its manifest if it holds results."""
+    if not _occupied(folder):
+        return None
+    old = read_manifest(folder)
+    refuse(folder, conflicts(old, settings, inputs))
+    if settings is not None and old["versions"]["snmmstudy"] != __version__ and not settings.allow_other_version:
+        raise InputError(
+            f"'{folder}' was made by snmmstudy version {old['versions']['snmmstudy']}, and this is {__version__}; "
+            "set allow_other_version=true to add to it, or set another output_dir"
+        )
+    return old
+
+
+def find(preferred: Path, pattern: str, suits: Callable[[Path], bool]) -> Path:
+    """The `preferred` folder, unless it is absent and one beside it `suits`: names have not always been made alike."""
+    for folder in [] if preferred.exists() else sorted(preferred.parent.glob(pattern)):
+        with suppress(InputError, OSError):
+            if suits(folder):
+                return folder
+    return preferred
+
+
 @contextmanager
 def claim(
     folder: Path, settings: Settings | None, inputs: Mapping[str, str], extra: Mapping[str, Any]
@@ -106,46 +162,16 @@ def claim(
             "earlier_versions": [],
             **extra,
         }
-        # A run that failed before it stored anything has no claim on the folder.
-        if taken := [
-            path
-            for pattern in _OURS
-            for path in folder.glob(pattern)
-            if path.name != MANIFEST or (folder / MANIFEST).exists()
-        ]:
-            if not (folder / MANIFEST).exists():
-                raise InputError(
-                    f"'{folder}' holds '{taken[0].name}' but no {MANIFEST}, so it is not ours to overwrite; set "
-                    "another output_dir"
-                )
-            new = _continued(folder, read_manifest(folder), new, settings)
-        _write(folder, new)
+        old = check(folder, settings, inputs)
+        _write(folder, new if old is None else _continued(folder, old, new))
         yield
 
 
-def _continued(folder: Path, old: dict[str, Any], new: dict[str, Any], settings: Settings | None) -> dict[str, Any]:
+def _continued(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     """The manifest of a resumed run."""
-    before, now = {"experiment": old["experiment"]}, {"experiment": new["experiment"]}
-    if settings is not None and before == now:
-        stored = parse(old["settings"])
-        both = stored.estimators.keys() & settings.estimators.keys()
-        before, now = (
-            entry.identity()
-            | flatten({"estimators": {name: entry.estimators[name] for name in both}, "sha256 of": manifest["inputs"]})
-            for entry, manifest in ((stored, old), (settings, new))
-        )
-        new["settings"]["estimators"] = stored.estimators | settings.estimators
-    if keys := differences(before, now):
-        changes = "; ".join(
-            f"{key} was {str(before.get(key))[:40]} and is now {str(now.get(key))[:40]}" for key in keys
-        )
-        raise InputError(f"'{folder}' holds results of other settings ({changes}); set another output_dir")
+    if new["settings"]:
+        new["settings"]["estimators"] = old["settings"]["estimators"] | new["settings"]["estimators"]
     was, runs = ({**manifest["versions"], "commit": manifest["commit"]} for manifest in (old, new))
-    if settings is not None and was["snmmstudy"] != __version__ and not settings.allow_other_version:
-        raise InputError(
-            f"'{folder}' was made by snmmstudy version {was['snmmstudy']}, and this is {__version__}; "
-            "set allow_other_version=true to add to it, or set another output_dir"
-        )
     if changed := differences(was, runs):
         changes = ", ".join(f"{key} {was.get(key)} -> {runs.get(key)}" for key in changed)
         print(f"warning: '{folder}' was made with other versions ({changes})", file=sys.stderr)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 _Z = 1.959964
+_MEANS = ("coverage", "band_width", "simultaneous_coverage", "n_atoms", "spline_df")
 
 
 def _groups(estimates: pd.DataFrame) -> Iterator[tuple[dict[str, Any], pd.DataFrame, pd.DataFrame]]:
@@ -16,7 +17,7 @@ def _groups(estimates: pd.DataFrame) -> Iterator[tuple[dict[str, Any], pd.DataFr
         yield {"method": method, "criterion": criterion}, rows, rows[rows["status"] == "ok"]
 
 
-def _median_error(values: pd.Series) -> float:
+def median_error(values: pd.Series) -> float:
     """From the order statistics that bracket the median, so it assumes no shape."""
     if values.count() < 4:
         return np.nan
@@ -40,24 +41,25 @@ def summarise(estimates: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFra
                     "interval_coverage": usable[f"covers_{parameter}"].mean(),
                     "interval_coverage_mcse": usable[f"covers_{parameter}"].sem(),
                 }
-                | {"identified": parameter not in unidentified}
+                | {"identified": parameter not in unidentified, "n_intervals": usable[f"covers_{parameter}"].count()}
             )
     return pd.DataFrame(summary)
 
 
 def summarise_curves(estimates: pd.DataFrame) -> pd.DataFrame:
-    """A row a method: its fits by status, ISE, its band's coverage and width, and its size."""
+    """A row a method: its fits by status, ISE, its band's coverage and width, and its size; and the fits behind
+    each.
+    """
     summary = []
     for names, rows, usable in _groups(estimates):
         entry = names | {
             f"n_{status}": int((rows["status"] == status).sum()) for status in ("ok", "not_converged", "error")
         }
-        entry |= {"median_ise": usable["ise"].median(), "median_ise_mcse": _median_error(usable["ise"])}
-        for column in ("coverage", "band_width", "simultaneous_coverage", "n_atoms", "spline_df"):
+        entry |= {"median_ise": usable["ise"].median(), "median_ise_mcse": median_error(usable["ise"])}
+        for column in _MEANS:
             entry |= {column: usable[column].mean(), f"{column}_mcse": usable[column].sem()}
-        summary.append(
-            entry | {"band": next(iter(usable["band"].dropna()), ""), "median_seconds": rows["seconds"].median()}
-        )
+        entry |= {"band": next(iter(usable["band"].dropna()), ""), "median_seconds": rows["seconds"].median()}
+        summary.append(entry | {f"n_with_{column}": usable[column].count() for column in ("ise", *_MEANS)})
     return pd.DataFrame(summary)
 
 
@@ -74,8 +76,8 @@ def paired(estimates: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFrame:
         if first[1] == second[1] and first[0].startswith("known_") == second[0].startswith("known_"):
             gaps = (losses[first] - losses[second]).dropna(how="all")
             table += [
-                {"first": first[0], "second": second[0], "criterion": first[1], "n_both": len(gaps), "measure": name}
-                | {"difference": gaps[name].mean(), "mcse": gaps[name].sem()}
+                {"first": first[0], "second": second[0], "criterion": first[1], "n_both": gaps[name].count()}
+                | {"measure": name, "difference": gaps[name].mean(), "mcse": gaps[name].sem()}
                 for name in gaps
             ]
     return pd.DataFrame(table, columns=["first", "second", "criterion", "n_both", "measure", "difference", "mcse"])

@@ -1,8 +1,10 @@
 """One fit of a study, from its seeds to its row. This is what a worker runs."""
 
+import re
 import time
 import warnings
 import zlib
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -10,17 +12,22 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import ThreadpoolController
 
-from snmmstudy.errors import FitWarning
+from snmmstudy.errors import FitWarning, MachineError
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.settings import Settings
-from snmmstudy.study.building import build_estimator
+from snmmstudy.study.building import build_estimator, rehearse
 from snmmstudy.study.store import Record, Task
 from snmmstudy.study.truth import Yardstick, simulate
 
 EXAMPLE = 0  # the replicate whose subjects and traces are kept for the figures
 _PAPER_BAND = ("lasso_saem", "semi_saem")
+_FAULTS = (MemoryError, ImportError, OSError)
+_STORED_FAULT = re.compile(
+    r"(\w*Memory|Import|ModuleNotFound|OS|Permission|FileNotFound|EOF|Unpickling)Error:|InputError: cannot build the "
+    r"_target_"
+)
 
 
 @cache
@@ -39,6 +46,13 @@ def fit(settings: Settings, task: Task, frame: pd.DataFrame, verbose: bool = Fal
     return estimator
 
 
+def rehearse_method(settings: Settings, method: str) -> None:
+    """Build a method, and try it briefly on a few subjects."""
+    frame = simulate(settings, 0)
+    estimator = build_estimator(settings, method, settings.criteria[-1], np.random.default_rng(0))
+    rehearse(estimator, frame[frame["subject"] <= 10], ("subject", "time", "response"))
+
+
 def failure(task: Task, message: str, seconds: float = np.nan) -> Record:
     """The record of a fit that gave no estimates."""
     return Record(
@@ -46,8 +60,24 @@ def failure(task: Task, message: str, seconds: float = np.nan) -> Record:
     )
 
 
+def died(task: Task) -> Record:
+    """The record of a fit that kills its process."""
+    return failure(task, "The worker died during this fit, twice.")
+
+
+def is_final(row: Mapping[str, Any], settings: Settings) -> bool:
+    """Whether a stored fit stands. Release 0.1.0 stored the machine's faults too, and a time limit can be raised."""
+    if "time_limit" in row:
+        return not (settings.time_limit or 0) > row["time_limit"]
+    return row["status"] != "error" or row.get("statistical", False) or not _STORED_FAULT.match(row["message"])
+
+
+def _is_the_machines(error: BaseException | None) -> bool:
+    return error is not None and (isinstance(error, _FAULTS) or _is_the_machines(error.__cause__))
+
+
 def run(settings: Settings, task: Task) -> Record:
-    """Simulate, fit and score. Whatever the fit raises is recorded, and the study goes on."""
+    """Simulate, fit and score. What the fit raises is recorded, but a fault of the machine is a `MachineError`."""
     started = time.perf_counter()
     try:
         frame = simulate(settings, task.replicate)
@@ -61,7 +91,11 @@ def run(settings: Settings, task: Task) -> Record:
                 if task.replicate == EXAMPLE:
                     _keep_example(estimator, frame, details)
     except Exception as error:
-        return failure(task, f"{type(error).__name__}: {error}", time.perf_counter() - started)
+        message = f"{type(error).__name__}: {error}".removesuffix(": ")
+        if _is_the_machines(error):
+            raise MachineError(message) from None
+        record = failure(task, message, time.perf_counter() - started)
+        return record._replace(row=record.row | {"statistical": True})
     return Record(task, row, details)
 
 
@@ -69,13 +103,30 @@ def _rounded(values: Array) -> list[float]:
     return [float(f"{value:.5g}") for value in values]
 
 
+def _shaped(value: Any, name: str, shape: tuple[int, ...], longer: bool = False) -> Array:
+    """Some result of a method as numbers of the expected shape. With `longer`, what follows them is ignored."""
+    expected = f"numbers of shape {shape}" if shape else "one number"
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be {expected}, and is a {type(value).__name__} of something else") from None
+    if (kept := array[: shape[0]] if longer and array.ndim == 1 else array).shape != shape:
+        raise ValueError(f"{name} must be {expected}, and has shape {array.shape}")
+    return kept
+
+
 def _estimates(estimator: Any, settings: Settings) -> dict[str, Any]:
     size = len(settings.truth.mu)
-    values = [*np.asarray(estimator.fixed_effects_)[:size], *np.diag(estimator.covariance_), estimator.sigma2_]
+    values = [
+        *_shaped(estimator.fixed_effects_, "fixed_effects_", (size,), longer=True),
+        *_shaped(estimator.covariance_, "covariance_", (size, size)).diagonal(),
+        _shaped(estimator.sigma2_, "sigma2_", ()),
+    ]
     if not np.isfinite(values).all():
         raise FloatingPointError("the estimates are not finite")
-    converged = bool(getattr(estimator, "converged_", True))
-    message = " ".join(getattr(estimator, "notes_", [] if converged else ["The fit has not converged."]))
+    converged = bool(_shaped(getattr(estimator, "converged_", True), "converged_", ()))
+    notes = getattr(estimator, "notes_", [] if converged else ["The fit has not converged."])
+    message = notes if isinstance(notes, str) else " ".join(notes)
     return {"status": "ok" if converged else "not_converged", "message": message} | dict(
         zip(settings.truth.parameters(), map(float, values), strict=True)
     )
@@ -92,16 +143,23 @@ def _score_curve(estimator: Any, settings: Settings, row: dict[str, Any], detail
         and len(estimator.fitted_.solution.average.fixed) > 1
     )
     curve = estimator.curve(yardstick.times, level=settings.level, **({"band": "monte_carlo"} if paper else {}))
-    estimate = yardstick.to_f(curve["estimate"])
-    row["ise"], details["estimate"] = float(np.mean((estimate - yardstick.truth) ** 2)), _rounded(estimate)
+    if "estimate" not in getattr(curve, "keys", tuple)():
+        raise ValueError(f"curve() must return a DataFrame of {len(yardstick.times)} rows with the column 'estimate'")
+
+    def on_f(band: pd.DataFrame, name: str) -> Array:
+        return yardstick.to_f(_shaped(band[name], f"the column {name!r} of curve()", yardstick.times.shape))
 
     def limits(band: pd.DataFrame) -> tuple[Array, Array, Array]:
-        lower, upper = np.sort([yardstick.to_f(band["lower"]), yardstick.to_f(band["upper"])], axis=0)
-        return lower, upper, (lower <= yardstick.truth) & (yardstick.truth <= upper)
+        ends = on_f(band, "lower"), on_f(band, "upper")
+        lower, upper = np.minimum(*ends), np.maximum(*ends)
+        return lower, upper, ((lower <= yardstick.truth) & (yardstick.truth <= upper))[~np.isnan(lower)]
 
-    if "lower" in curve and "upper" in curve:
+    estimate = on_f(curve, "estimate")
+    row["ise"], details["estimate"] = float(np.mean((estimate - yardstick.truth) ** 2)), _rounded(estimate)
+    # Where a band is missing, it neither covers nor misses.
+    if "lower" in curve and "upper" in curve and len(limits(curve)[2]):
         lower, upper, covered = limits(curve)
-        row |= {"coverage": float(covered.mean()), "band_width": float(np.mean(upper - lower))}
+        row |= {"coverage": float(covered.mean()), "band_width": float(np.nanmean(upper - lower))}
         row["band"] = "monte_carlo" if paper else "pointwise"
         if row["replicate"] == EXAMPLE:
             details |= {"lower": _rounded(lower), "upper": _rounded(upper)}

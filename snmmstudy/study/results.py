@@ -1,6 +1,8 @@
 """Reading a result folder back as DataFrames."""
 
 import json
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,10 +12,15 @@ import pandas as pd
 
 from snmmstudy.errors import InputError
 from snmmstudy.settings import SIMULATIONS, Settings
-from snmmstudy.study import folders, measures, store
+from snmmstudy.study import folders, measures, points, store
 
 THEORY = "theory.json"
 _TEXT = ("method", "criterion", "status", "message", "top_atom", "band", "unidentified")
+Part = tuple[Path, dict[str, Any]]
+
+
+class Unfinished(InputError):
+    """A folder has nothing to show yet."""
 
 
 @dataclass(frozen=True)
@@ -64,38 +71,40 @@ def load_results(folder: str | PathLike[str]) -> Results:
             for name in ("parameters", "subjects", "fitted", "curve")
         }
     else:
-        stacks: dict[str, list[pd.DataFrame]] = {}
-        for part, values in parts(folder):
-            for name, table in load_results(part).tables.items():
-                stacks.setdefault(name, []).append(pd.concat([pd.DataFrame(values, table.index), table], axis=1))
-        tables = {name: pd.concat(stack, ignore_index=True) for name, stack in stacks.items()}
+        tables = stack(parts(folder))[0]
     return Results(manifest, tables)
 
 
-def parts(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
+def stack(found: Sequence[Part]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """The parts' tables one below another, and the names of the columns that tell the parts apart."""
+    loaded = []
+    for path, values in found:
+        with suppress(Unfinished):
+            loaded.append((values, load_results(path).tables))
+    if found and not loaded:
+        raise Unfinished(f"'{found[0][0].parent}' holds no finished fit yet; run its command again")
+    taken = {column for _, tables in loaded for table in tables.values() for column in table}
+    names = {key: f"swept.{key}" if key in taken else key for values, _ in loaded for key in values}
+    stacks: dict[str, list[pd.DataFrame]] = {}
+    for values, tables in loaded:
+        for name, table in tables.items():
+            labels = pd.DataFrame({names[key]: values[key] for key in names}, table.index)
+            stacks.setdefault(name, []).append(pd.concat([labels, table], axis=1))
+    return {name: pd.concat(tables, ignore_index=True) for name, tables in stacks.items()}, list(names.values())
+
+
+def parts(folder: Path) -> list[Part]:
     """The folders within a sweep or `paper` that have been started, each with the values that set it apart."""
     manifest = folders.read_manifest(folder)
     if manifest["experiment"] == "sweep":
-        found = [
-            (folder / point["folder"], {key.lstrip("+"): _value(text) for key, text in point["values"].items()})
-            for point in manifest["points"]
-        ]
-    else:
-        found = [(folder / name, {"experiment": name}) for name in manifest.get("parts", [])]
-    return [(path, values) for path, values in found if (path / folders.MANIFEST).exists()]
-
-
-def _value(text: str) -> Any:
-    """A swept value, as a number if it is one."""
-    try:
-        return int(text) if text.isdigit() else float(text)
-    except ValueError:
-        return text.strip("'\"")
+        return [(folder / point.folder, points.shown(point.values)) for point in points.stored(folder)]
+    names = manifest.get("parts", [])
+    return [(folder / name, {"experiment": name}) for name in names if (folder / name / folders.MANIFEST).exists()]
 
 
 def _stored(folder: Path, name: str) -> Path:
     if not (folder / name).exists():
-        raise InputError(f"'{folder}' has no {name} yet; run its command again")
+        raise Unfinished(f"'{folder}' has no {name} yet; run its command again")
     return folder / name
 
 
@@ -134,6 +143,8 @@ def _estimates(folder: Path, settings: Settings) -> pd.DataFrame:
             and row["criterion"] in settings.criteria
         ]
     if not rows:
-        raise InputError(f"'{folder}' holds no finished fit yet; run its command again")
+        raise Unfinished(f"'{folder}' holds no finished fit yet; run its command again")
     rows.sort(key=lambda row: (row[0], settings.methods.index(row[1]), settings.criteria.index(row[2])))
-    return pd.DataFrame(rows, columns=columns).astype({column: float for column in columns[1:] if column not in _TEXT})
+    table = pd.DataFrame(rows, columns=columns).astype({column: float for column in columns[1:] if column not in _TEXT})
+    # Release 0.1.0 stored a missing band as one that covers nothing.
+    return table.assign(coverage=table["coverage"].where(table["band_width"].notna()))

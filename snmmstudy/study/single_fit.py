@@ -19,7 +19,7 @@ from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.files import write_text
 from snmmstudy.settings import Settings
 from snmmstudy.study import validation
-from snmmstudy.study.building import build_estimator, build_model
+from snmmstudy.study.building import build_estimator, build_model, rehearse
 
 AUCTION = "auction.json"
 
@@ -52,6 +52,16 @@ def read_source(settings: Settings) -> Source:
         frame = read_table(path, *names, covariates, **data.model_dump(exclude={"path", "subject", "time", "response"}))
     with path.open("rb") as file:
         return Source(frame, names, hashlib.file_digest(file, "sha256").hexdigest(), facts)
+
+
+def check(settings: Settings, source: Source) -> None:
+    """Refuse options that a method cannot take, or that do not suit the data."""
+    for method in settings.methods:
+        rehearse(
+            build_estimator(settings, method, settings.criteria[0], np.random.default_rng(0)),
+            source.frame,
+            source.names,
+        )
 
 
 def run(settings: Settings, source: Source, folder: Path) -> None:

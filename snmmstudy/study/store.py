@@ -17,6 +17,9 @@ class Task(NamedTuple):
     method: str
     criterion: str
 
+    def __str__(self) -> str:
+        return f"replicate {self.replicate} of {self.method} ({self.criterion})"
+
 
 class Record(NamedTuple):
     """What a fit leaves."""
@@ -47,11 +50,7 @@ class Store:
         """Store a fit for good."""
         with self.connection:
             values = (*record.task, json.dumps(record.row), json.dumps(record.details))
-            self.connection.execute("INSERT INTO fits VALUES (?, ?, ?, ?, ?)", values)
-
-    def finished(self) -> set[Task]:
-        """The fits that are stored."""
-        return {Task(*key) for key in self.connection.execute("SELECT replicate, method, criterion FROM fits")}
+            self.connection.execute("INSERT OR REPLACE INTO fits VALUES (?, ?, ?, ?, ?)", values)
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """Every fit's row."""

@@ -18,7 +18,7 @@ from snmmstudy.settings import Settings
 from snmmstudy.study.assumptions import correlations, least_inflation, restricted_constants
 from snmmstudy.study.building import build_dictionary, build_model
 from snmmstudy.study.results import THEORY
-from snmmstudy.study.truth import draw_effects
+from snmmstudy.study.truth import check_effects, draw_effects
 
 _S = 2
 Rows = list[dict[str, Any]]
@@ -170,6 +170,12 @@ def _coherence(settings: Settings, rng: np.random.Generator) -> Rows:
             | {"atoms_with_rho_below_a_third": int((matrix.max(axis=1) < 1 / 3).sum())}
         )
     return rows
+
+
+def check(settings: Settings) -> None:
+    """Build the model and the dictionaries, so that a fault in them shows before the simulation."""
+    check_effects(settings)
+    _coherence(settings, np.random.default_rng(0))
 
 
 def run(settings: Settings, folder: Path) -> None:

@@ -7,10 +7,26 @@ import pandas as pd
 
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.options import random_mask
 from snmmstudy.settings import Settings
 from snmmstudy.study.building import build_curve, build_model, time_origin, true_mean
 
 _GRID = 200
+
+
+def check_effects(settings: Settings) -> None:
+    """Refuse lists that do not have an entry for each of the model's effects."""
+    effects = build_model(settings).effects
+    lists = {
+        "truth.mu": settings.truth.mu,
+        "truth.gamma": settings.truth.gamma,
+        "start.mu": settings.start.mu,
+        "start.gamma": settings.start.gamma,
+    }
+    for key, values in lists.items():
+        if values is not None and len(values) != len(effects):
+            raise InputError(f"{key} must have {len(effects)} values, for {', '.join(effects)}, and has {len(values)}")
+    random_mask(settings.random_effects, effects)
 
 
 def draw_effects(settings: Settings, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -1,0 +1,242 @@
+"""The claims in the paper's text, each with a verdict computed from the run."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.signal import find_peaks
+
+from snmmstudy.estimation.numerics import Array
+from snmmstudy.report.comparison import LEAST_FITS, TOO_FEW, published
+from snmmstudy.report.page import Page
+from snmmstudy.report.study_tables import with_errors
+from snmmstudy.study.measures import median_error
+
+HOLDS, FAILS, UNDECIDED, NOT_RUN = "holds", "does not hold", "undecided", "not run"
+RULE = (
+    "A claim that one thing beats another holds, or does not, if the measurement is two Monte Carlo errors to that "
+    "side; between those it is undecided. A figure in the text holds if ours is within three joint standard errors."
+)
+PEAKS = (
+    "The peaks are the stretch over which the true curve is above half of its highest peak's prominence. A curve's "
+    "rise is its maximum there, less its mean on the flanks, from a half to one and a half such widths away. A fit "
+    "finds the peaks if it has at least half of the true rise."
+)
+_VARIANCES = ("gamma1", "gamma2", "gamma3", "sigma2")
+LASSOS = ("lasso_saem", "lasso_saem_boxes")
+
+
+class Claim(NamedTuple):
+    """A row of ``claims.csv``."""
+
+    claim: str
+    method: str
+    measured: str
+    value: float
+    mcse: float
+    verdict: str
+    n_fits: int
+
+
+def _enough(verdict: str, count: int) -> str:
+    return NOT_RUN if not count else TOO_FEW if count < LEAST_FITS else verdict
+
+
+def _below(names: Sequence[str], value: float, error: float, count: int, limit: float = 0.0, sign: int = 1) -> Claim:
+    """A claim that the value is below a limit; or above it, with a negative `sign`."""
+    gap = sign * (value - limit)
+    verdict = HOLDS if gap < -2 * error else FAILS if gap > 2 * error else UNDECIDED
+    return Claim(names[0], names[1], names[2], value, error, _enough(verdict, count), count)
+
+
+def _mean_below(names: Sequence[str], values: pd.Series, limit: float = 0.0, sign: int = 1) -> Claim:
+    return _below(names, values.mean(), values.sem(), values.count(), limit, sign)
+
+
+def _near(names: Sequence[str], values: pd.Series, printed: float, its_error: float) -> Claim:
+    close = abs(values.mean() - printed) <= 3 * np.hypot(values.sem(), its_error)
+    verdict = _enough(HOLDS if close else FAILS, values.count())
+    return Claim(names[0], names[1], names[2], values.mean(), values.sem(), verdict, values.count())
+
+
+def exact(
+    claim: str, method: str, measured: str, value: float, holds: bool, error: float = np.nan, count: int = 1
+) -> Claim:
+    """A claim that a count, or a single fit, decides."""
+    return Claim(claim, method, measured, value, error, HOLDS if holds else FAILS, count)
+
+
+def _fits(estimates: pd.DataFrame, method: str, criterion: str | None = None, usable: bool = True) -> pd.DataFrame:
+    rows = estimates[estimates["method"] == method]
+    rows = rows[rows["criterion"] == criterion].set_index("replicate") if criterion else rows
+    return rows[rows["status"] == "ok"] if usable else rows
+
+
+def _convergence(estimates: pd.DataFrame, method: str, claim: str, holds_between: tuple[float, float]) -> Claim:
+    """A claim about the share of fits that converge."""
+    done = (_fits(estimates, method, usable=False)["status"] == "ok").astype(float)
+    verdict = HOLDS if holds_between[0] <= done.mean() <= holds_between[1] else FAILS
+    return Claim(
+        claim, method, "share of fits that converged", done.mean(), done.sem(), _enough(verdict, len(done)), len(done)
+    )
+
+
+def _mse_ranking(estimates: pd.DataFrame, truth: Mapping[str, float], method: str, names: Iterable[str]) -> list[Claim]:
+    ours, rival = _fits(estimates, method, "reml"), _fits(estimates, "snm", "reml")
+    return [
+        _mean_below(
+            (f"REML estimates {name} better than snm's does", method, "MSE less snm's, on the same data sets"),
+            (ours[name] - truth[name]) ** 2 - (rival[name] - truth[name]) ** 2,
+        )
+        for name in names
+        if name in truth
+    ]
+
+
+def first_study(estimates: pd.DataFrame, truth: Mapping[str, float]) -> list[Claim]:
+    """The claims of the paper's section 5.1."""
+    found = []
+    for method in ("semi_saem", "snm"):
+        errors = {name: _fits(estimates, method, name)["gamma1"] - truth["gamma1"] for name in ("ml", "reml")}
+        errors = dict(pd.DataFrame(errors).dropna().items())
+        gaps = errors["reml"] * np.sign(errors["reml"].mean()) - errors["ml"] * np.sign(errors["ml"].mean())
+        found.append(
+            _mean_below(("REML has a smaller bias in gamma1 than ML", method, "absolute bias, less ML's"), gaps)
+        )
+    found += _mse_ranking(estimates, truth, "semi_saem", _VARIANCES)
+    found += [
+        _convergence(estimates, name, "every fit converges", (1, 1)) for name in ("semi_saem", "snm", "known_saem")
+    ]
+    return [*found, _convergence(estimates, "known_nlme", "linearisation fails on several data sets", (0, 0.99))]
+
+
+def peak_shares(axis: Array, truth: Array, curves: Array) -> Array:
+    """How much of the true peaks' rise each of the curves (k, n) has; see `PEAKS`. NaN if f has no narrow peak."""
+    tops, shapes = find_peaks(truth, prominence=0.0)
+    if not len(tops):
+        return np.full(len(curves), np.nan)
+    best = shapes["prominences"].argmax()
+    between = np.arange(shapes["left_bases"][best], shapes["right_bases"][best] + 1)
+    high = between[truth[between] >= truth[tops[best]] - shapes["prominences"][best] / 2]
+    width = axis[high[-1]] - axis[high[0]]
+    if not 0 < width < np.ptp(axis) / 5:
+        return np.full(len(curves), np.nan)
+    distance = np.maximum(axis[high[0]] - axis, axis - axis[high[-1]]) / width
+    inside, flanks = distance <= 0, (distance >= 0.5) & (distance <= 1.5)
+    rises = [values[..., inside].max(axis=-1) - values[..., flanks].mean(axis=-1) for values in (curves, truth)]
+    return rises[0] / rises[1]
+
+
+def second_study(estimates: pd.DataFrame, truth: Mapping[str, float], shares: Mapping[str, Array]) -> list[Claim]:
+    """The claims of the paper's section 5.2. `shares` has the `peak_shares` of each method's REML fits."""
+    paper, rival, found = published()["semiparam"], _fits(estimates, "snm", "reml"), []
+    for method in LASSOS:
+        fits = _fits(estimates, method, "reml")
+        gaps = (fits["ise"] - rival["ise"]).dropna()
+        names = ("f is estimated better than by snm", method, "median of ISE less snm's, on the same data sets")
+        found.append(_below(names, gaps.median(), median_error(gaps), len(gaps)))
+        hits = (pd.Series(shares.get(method, ()), dtype=float).dropna() >= 0.5).astype(float)
+        found.append(
+            _mean_below(("the peaks are found", method, "share of fits that find them, against a half"), hits, 0.5, -1)
+        )
+        found += _mse_ranking(estimates, truth, method, _VARIANCES[1:])
+        found.append(
+            _mean_below(("sigma2 is overestimated", method, "its bias"), fits["sigma2"] - truth["sigma2"], sign=-1)
+        )
+        found.append(_convergence(estimates, method, "every fit converges", (1, 1)))
+        sizes, share = fits["n_atoms"], paper["top_atom_share"]
+        names = (f"a fit has {paper['mean_atoms']} atoms on average", method, "mean number of atoms")
+        found.append(_near(names, sizes, paper["mean_atoms"], np.sqrt(sizes.var() / 100 + 1 / 12)))
+        names = (f"{paper['top_atom']} is the top atom in {share:.0%} of fits", method, "share of fits where it is")
+        found.append(
+            _near(
+                names, (fits["top_atom"] == paper["top_atom"]).astype(float), share, np.sqrt(share * (1 - share) / 100)
+            )
+        )
+    misses = (pd.Series(shares.get("snm", ()), dtype=float).dropna() >= 0.5).astype(float)
+    found.append(
+        _mean_below(("the peaks are missed", "snm", "share of fits that find them, against a half"), misses, 0.5)
+    )
+    return [*found, _convergence(estimates, "snm", "about half of the fits fail", (0.3, 0.72))]
+
+
+def auctions(method: str, curves: Array, atoms: pd.Series, rows: pd.DataFrame) -> list[Claim]:
+    """The claims of section 5.3, from a fit's last curves (D, k), its atoms' inclusion and its `residuals`."""
+    mean, wanted = curves.mean(axis=0), published()["auction"]["atoms"]
+    falls = [(np.maximum.accumulate(x, axis=-1) - x).max(axis=-1) / np.ptp(mean) for x in (mean, curves)]
+    thirds = [part.max() for part in np.array_split(np.diff(mean), 3)]
+    steepness = min(thirds[0], thirds[2]) / max(thirds[1], 1e-12 * np.ptp(mean))
+    shared = atoms.reindex(wanted).fillna(0).min()
+    last = rows.groupby("subject").last()
+    misses = (last["fitted"] ** 2 / last["response"] ** 2 - 1).abs()
+    return [
+        exact(
+            "f is monotone",
+            method,
+            "its largest fall, as a share of its range; under 1% counts",
+            falls[0],
+            falls[0] < 0.01,
+            pd.Series(falls[1]).sem(),
+        ),
+        exact(
+            "f is steepest at both ends",
+            method,
+            "top slope of the gentler end's third, over the middle third's",
+            steepness,
+            steepness > 1,
+        ),
+        exact(
+            f"f is mainly {' and '.join(wanted)}",
+            method,
+            "share of the last curves with the rarer of the two; over a half counts",
+            shared,
+            shared > 0.5,
+            np.sqrt(shared * (1 - shared) / len(curves)),
+        ),
+        exact(
+            "the closing price is fitted accurately",
+            method,
+            "median relative error in dollars; under 10% counts",
+            misses.median(),
+            misses.median() < 0.1,
+            median_error(misses),
+        ),
+    ]
+
+
+def theory(events: pd.DataFrame) -> list[Claim]:
+    """Each statement of section 3.2, on each design."""
+    return [
+        exact(
+            f"{row['statement']} fails at a rate of at most {row['allowed_rate']:.2g}",
+            row["design"],
+            "its failure rate",
+            row["failure_rate"],
+            row["failure_rate"] <= row["allowed_rate"] + 2 * row["mcse"],
+            row["mcse"],
+            row["draws"],
+        )
+        for row in events.to_dict("records")
+    ]
+
+
+def write(page: Page, claims: Sequence[Claim] | pd.DataFrame, caption: str = "") -> None:
+    """Add the table ``claims``. Those of methods that were not run are in its CSV only."""
+    table = pd.DataFrame(claims)
+    run = table[table["verdict"] != NOT_RUN]
+    shown = run.drop(columns=["value", "mcse", "verdict", "n_fits"]).rename(columns=str.capitalize)
+    shown = shown.assign(Value=with_errors(run, "value", "mcse"), Verdict=run["verdict"])
+    page.table(
+        "claims", f"The claims in the paper's text. Monte Carlo errors are in brackets. {caption}".strip(), shown, table
+    )
+
+
+def failures(claims: Sequence[Claim]) -> list[str]:
+    """A sentence for each claim that does not hold."""
+    return [
+        f"Not reproduced with {claim.method}: that {claim.claim} ({claim.measured.partition(';')[0]}: "
+        f"{claim.value:.3g})."
+        for claim in claims
+        if claim.verdict == FAILS
+    ]
