@@ -8,9 +8,9 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from snmmstudy.data.reader import read_table
     from snmmstudy.errors import FitWarning, InputError
-    from snmmstudy.estimation.dictionary import Dictionary
+    from snmmstudy.estimation.dictionary.composing import Dictionary
     from snmmstudy.estimation.loading import load
-    from snmmstudy.estimation.models import Model
+    from snmmstudy.estimation.models.model import Model
     from snmmstudy.estimation.nlme import NLME
     from snmmstudy.estimation.snmm import SNMM
     from snmmstudy.study.results import load_results

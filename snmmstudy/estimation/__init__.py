@@ -1,1 +1,1 @@
-"""Models, curve steps, SAEM, linearisation and inference. Nothing here knows of Hydra, studies or plots."""
+"""The estimators, in layers. Start with `SNMM.fit` in `snmm.py`; docs/architecture.md has the map."""

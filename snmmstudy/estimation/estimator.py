@@ -15,14 +15,14 @@ from sklearn.exceptions import NotFittedError
 
 from snmmstudy import files
 from snmmstudy.errors import FitWarning, InputError, check_choice
-from snmmstudy.estimation import diagnostics, inference, likelihood, prediction, saving
-from snmmstudy.estimation.bands import BANDS
-from snmmstudy.estimation.covariates import formulas_by_effect
-from snmmstudy.estimation.effects import Parameters
-from snmmstudy.estimation.fitted import Fitted
-from snmmstudy.estimation.means import CurveShape
-from snmmstudy.estimation.numerics import Array
-from snmmstudy.estimation.summary import Summary, describe
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.inputs.covariates import formulas_by_effect
+from snmmstudy.estimation.models.effects import Parameters
+from snmmstudy.estimation.problem.means import CurveShape
+from snmmstudy.estimation.results import diagnostics, inference, likelihood, prediction, saving
+from snmmstudy.estimation.results.bands import BANDS
+from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.summary import Summary, describe
 
 
 class MixedEffectsEstimator(BaseEstimator):

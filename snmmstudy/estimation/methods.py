@@ -1,56 +1,54 @@
-"""The four semiparametric methods: each is a curve step, a start and an algorithm."""
+"""The methods: each is a curve step and an algorithm."""
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from snmmstudy.estimation import options as checked
-from snmmstudy.estimation import resolution
-from snmmstudy.estimation.dictionary import Dictionary, default_dictionary, resolve_dictionary
-from snmmstudy.estimation.effects import Parameters
-from snmmstudy.estimation.families import Constant
-from snmmstudy.estimation.joint import JointStep
-from snmmstudy.estimation.lasso import LassoStep
-from snmmstudy.estimation.linearisation import run_linearisation
-from snmmstudy.estimation.means import CurveShape
-from snmmstudy.estimation.models import Model
-from snmmstudy.estimation.numerics import Array
-from snmmstudy.estimation.pilot import Pilot, arguments, reference_points, run_pilot, smoother_for
-from snmmstudy.estimation.saem import Saem
-from snmmstudy.estimation.spline import SplineStep
-from snmmstudy.estimation.state import Chains, CurveStep, Problem, Solution
-from snmmstudy.estimation.table import tabulate
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.curves import resolution
+from snmmstudy.estimation.curves.joint import JointStep
+from snmmstudy.estimation.curves.lasso import LassoStep
+from snmmstudy.estimation.curves.pilot import Pilot, arguments, reference_points, smoother_for
+from snmmstudy.estimation.curves.spline import SplineStep
+from snmmstudy.estimation.dictionary.composing import Dictionary, default_dictionary
+from snmmstudy.estimation.dictionary.families import Constant
+from snmmstudy.estimation.dictionary.table import tabulate
+from snmmstudy.estimation.inputs.options import SPLINE_METHODS, CurveOptions, Options
+from snmmstudy.estimation.linearised.linearisation import run_linearisation
+from snmmstudy.estimation.models.effects import Parameters
+from snmmstudy.estimation.models.model import Model
+from snmmstudy.estimation.problem.means import CurveShape, KnownShape
+from snmmstudy.estimation.problem.state import Chains, CurveStep, KnownStep, Problem, Solution, start_chains
+from snmmstudy.estimation.saem.loop import Saem
+from snmmstudy.estimation.starting import Start
 
-METHODS = ("joint_saem", "lasso_saem", "semi_saem", "snm")
 
-
+@dataclass(frozen=True)
 class Method:
-    """One fit of a problem, under the options of an `SNMM`. The pilot runs only if something is not given."""
+    """One fit of a problem with an unknown curve."""
 
-    def __init__(self, options: Any, problem: Problem, model: Model, fixed: Array, rng: np.random.Generator) -> None:
-        self.options, self.problem, self.model, self.fixed, self.rng = options, problem, model, fixed, rng
-        n_subjects = len(problem.panel.counts)
-        self.n_chains = options.n_chains or (4 if n_subjects < 50 else 2 if n_subjects < 400 else 1)
+    problem: Problem
+    model: Model
+    options: Options
+    curve: CurveOptions
+    start: Start
 
-    @cached_property
+    @property
+    def n_chains(self) -> int:
+        """As asked, or fewer the more subjects there are."""
+        n_subjects = len(self.problem.panel.counts)
+        return self.options.n_chains or (4 if n_subjects < 50 else 2 if n_subjects < 400 else 1)
+
+    @property
     def pilot(self) -> Pilot:
         """The rough fit from which the defaults come."""
-        return run_pilot(self.problem, self.model, self.fixed, self.rng)
-
-    @cached_property
-    def start(self) -> tuple[Parameters, Array | None]:
-        """The starting theta, and the pilot's effects unless the user gave all of theta."""
-        covariance, variance = checked.given_variances(self.options, self.problem)
-        if self.options.start is not None and covariance is not None and variance is not None:
-            return Parameters(self.fixed, covariance, variance), None
-        found = self.pilot.parameters
-        covariance = found.covariance if covariance is None else covariance
-        return Parameters(found.fixed, covariance, variance or found.residual_variance), self.pilot.effects
+        assert self.start.pilot is not None
+        return self.start.pilot
 
     def points(self, aligned: bool) -> Array:
         """Where the data see f: after the pilot's alignment, or at the starting means."""
-        effects = self.pilot.effects if aligned else self.problem.structure.means(self.fixed[None])
+        effects = self.pilot.effects if aligned else self.problem.structure.means(self.start.fixed[None])
         return arguments(self.problem, self.model, effects)
 
     @cached_property
@@ -68,8 +66,8 @@ class Method:
 
     def dictionary(self, level: int | None) -> Dictionary:
         """The user's dictionary, or the default for these data; without a level, the cautious one."""
-        if self.options.dictionary is not None:
-            return resolve_dictionary(self.options.dictionary)
+        if self.curve.dictionary is not None:
+            return self.curve.dictionary
         periodic = self.model.period is not None
         return default_dictionary(*self.domain, 2 ** (level or self.levels[0]), periodic, self.model.smooth)
 
@@ -77,7 +75,7 @@ class Method:
         """The dictionary tabulated over its period, or well beyond the points at which f can be needed."""
         if (period := self.model.period or dictionary.period) is not None:
             return CurveShape(self.model, tabulate(dictionary, dictionary.origin, dictionary.origin + period, True))
-        points = self.points(aligned=self.options.dictionary is None or self.start[1] is not None)
+        points = self.points(aligned=self.curve.dictionary is None or self.start.effects is not None)
         margin = 0.5 * float(np.ptp(points))
         return CurveShape(
             self.model, tabulate(dictionary, float(points.min()) - margin, float(points.max()) + margin, False)
@@ -86,53 +84,66 @@ class Method:
     def curve_step(self, level: int | None = None) -> CurveStep:
         """The method's curve step. `level` is that of the default dictionary."""
         options, problem, model = self.options, self.problem, self.model
-        if options.method in ("semi_saem", "snm"):
+        if options.method in SPLINE_METHODS:
             smoother = smoother_for(problem, model, self.points(aligned=model.period is None), 0.1)
             return SplineStep(
-                problem, model, smoother, self.n_chains if options.method != "snm" else 1, options.smoothing
+                problem, model, smoother, self.n_chains if options.method != "snm" else 1, self.curve.smoothing
             )
         dictionary = self.dictionary(level)
         if options.method == "lasso_saem":
-            return LassoStep(problem, self.shape(dictionary), self.n_chains, options.lasso_gamma)
+            return LassoStep(problem, self.shape(dictionary), self.n_chains, self.curve.lasso_gamma)
         others = [family for family in dictionary.families if not isinstance(family, Constant)]
         dictionary = Dictionary([Constant(), *others], dictionary.period, dictionary.origin)
         reference = reference_points(model, self.points(aligned=True))
         return JointStep(problem, self.shape(dictionary), self.n_chains, dictionary.groups, reference, self.pilot)
 
-    def run(self) -> tuple[CurveStep, Solution]:
-        """Fit."""
-        options, problem, (start, effects) = self.options, self.problem, self.start
-        if options.method == "joint_saem" and options.dictionary is None:
-            return self._run_fine_or_coarse()
+    def run(self, rng: np.random.Generator) -> tuple[CurveStep, Solution]:
+        """Iterate."""
+        options, problem, start, effects = self.options, self.problem, self.start.parameters, self.start.effects
+        if options.method == "joint_saem" and self.curve.dictionary is None:
+            return self._run_fine_or_coarse(rng)
         step = self.curve_step()
         if options.method == "snm":
             effects = problem.structure.means(start.fixed[None]) if effects is None else effects.copy()
             chains = Chains(effects, start.fixed[None].copy())
-            return step, run_linearisation(problem, step, chains, start, options.max_iterations or 100, 5e-4, self.rng)
-        return step, self._saem(step).run(self.rng, options.verbose)
+            return step, run_linearisation(problem, step, chains, start, options.max_iterations or 100, 5e-4, rng)
+        return step, self._saem(step, rng).run(rng, options.verbose)
 
-    def _saem(self, step: CurveStep) -> Saem:
-        options, (start, effects) = self.options, self.start
-        chains = checked.start_chains(self.problem, start, effects, self.n_chains, self.rng)
-        n_averaged = options.n_averaged or (None if options.method == "joint_saem" else 8)
-        schedule = checked.make_schedule(options, chains.effects[..., 0].size, 240, 0.2, n_averaged)
-        return Saem(self.problem, step, chains, start, schedule)
+    def _saem(self, step: CurveStep, rng: np.random.Generator) -> Saem:
+        chains = start_chains(self.problem, self.start.parameters, self.start.effects, self.n_chains, rng)
+        n_averaged = self.curve.n_averaged or (None if self.options.method == "joint_saem" else 8)
+        schedule = self.options.schedule(chains.effects[..., 0].size, 240, 0.2, n_averaged)
+        return Saem(self.problem, step, chains, self.start.parameters, schedule)
 
-    def _run_fine_or_coarse(self) -> tuple[CurveStep, Solution]:
+    def _run_fine_or_coarse(self, rng: np.random.Generator) -> tuple[CurveStep, Solution]:
         """Start with the fine dictionary, and start again with a coarser one if the noise would mislead it."""
         (cautious, fine), panel, verbose = self.levels, self.problem.panel, self.options.verbose
-        saem = self._saem(step := self.curve_step(fine))
-        solution, level = saem.run(self.rng, verbose, first_check_only=True), fine
+        saem = self._saem(step := self.curve_step(fine), rng)
+        solution, level = saem.run(rng, verbose, first_check_only=True), fine
         if misfit := resolution.noise_misfit(panel, step.shape, solution.average):
             level = resolution.held_out_level(self.model, panel, self.pilot.effects, self.domain, cautious)
         elif not resolution.shifts_fill_gaps(self.model, panel, self.points(aligned=False), solution.average):
             level = cautious
         if level == fine:
-            return step, solution if solution.converged else saem.run(self.rng, verbose)
-        solution = self._saem(step := self.curve_step(level)).run(self.rng, verbose)
+            return step, solution if solution.converged else saem.run(rng, verbose)
+        solution = self._saem(step := self.curve_step(level), rng).run(rng, verbose)
         if level < cautious:
             solution.notes.append(
                 f"The noise looks {misfit}, so the curve has less detail than these data would otherwise allow "
                 f"({step.coefficients.shape[1]} atoms), and intervals may be too narrow."
             )
         return step, solution
+
+
+def run_known(
+    problem: Problem, shape: KnownShape, options: Options, start: Parameters, rng: np.random.Generator
+) -> Solution:
+    """Iterate, with a known mean function."""
+    centres = problem.structure.means(start.fixed[None])
+    if options.method == "linearisation":
+        step, chains = KnownStep(problem, shape, 1), Chains(centres, start.fixed[None].copy())
+        return run_linearisation(problem, step, chains, start, options.max_iterations or 100, 1e-5, rng)
+    n_chains = options.n_chains or min(-(-400 // centres.shape[1]), 40)
+    chains = start_chains(problem, start, centres, n_chains, rng)
+    schedule = options.schedule(chains.effects[..., 0].size, 600, 0.1, None)
+    return Saem(problem, KnownStep(problem, shape, n_chains), chains, start, schedule).run(rng, options.verbose)

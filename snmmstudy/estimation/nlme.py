@@ -8,21 +8,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
 
 from snmmstudy.errors import InputError, check_choice
-from snmmstudy.estimation import expressions, options
-from snmmstudy.estimation.compiling import announcing_compilation
-from snmmstudy.estimation.covariates import Covariates, formula_columns, formulas_by_effect
-from snmmstudy.estimation.effects import Parameters, Structure
+from snmmstudy.estimation.base.compiling import announcing_compilation
+from snmmstudy.estimation.base.numerics import Array, square_root
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
-from snmmstudy.estimation.fitted import Fitted
-from snmmstudy.estimation.linearisation import run_linearisation
-from snmmstudy.estimation.means import KnownShape, Mean
-from snmmstudy.estimation.numerics import Array, square_root
-from snmmstudy.estimation.observations import check_fittable, gather
-from snmmstudy.estimation.saem import Saem
-from snmmstudy.estimation.state import Chains, KnownStep, Labels, Problem, Solution
+from snmmstudy.estimation.inputs.arranging import Arranged, Names, arrange_known
+from snmmstudy.estimation.inputs.options import Options, check_options, marked, vector
+from snmmstudy.estimation.methods import run_known
+from snmmstudy.estimation.models import expressions
+from snmmstudy.estimation.problem.means import KnownShape
+from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.starting import find_known_start
 
 
 class NLME(MixedEffectsEstimator):
@@ -87,30 +84,19 @@ class NLME(MixedEffectsEstimator):
         self, frame: pd.DataFrame, subject: str = "subject", time: str = "time", response: str = "response"
     ) -> Self:
         """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning."""
-        check_choice("method", self.method, ("saem", "linearisation"))
-        options.check_common(self)
-        shape, means, columns = self._shape_and_start(frame)
-        effects, formulas = list(shape.effects), formulas_by_effect(self.covariates, shape.effects)
-        random = options.random_mask(self.random_effects, effects)
-
-        data = gather(frame, (subject, time, response), columns, formula_columns(formulas))
-        check_fittable(data, least_times=1)
-        covariates = Covariates(formulas, effects, data.covariates, len(data.ids))
-        nothing = np.zeros(len(covariates.targets), bool)
-        structure = Structure(
-            covariates.matrix, covariates.targets, random, self.covariance == "full", nothing, nothing * 0.0
-        )
-        mean = shape.mean(data.panel)
-        spreads = _spreads(mean, means, shape)
-        labels = Labels(effects, covariates.names(effects), numbered=False)
-        problem = Problem(data.panel, structure, labels, self.criterion == "reml", spreads)
-
+        shape, options, arranged = self._prepare(frame, (subject, time, response))
         rng = np.random.default_rng(self.random_state)
-        with announcing_compilation(self.verbose):
-            problem, start = self._start(problem, shape, np.pad(means, (0, len(covariates.terms))))
-            solution = self._solve(problem, shape, start, rng)
-        fit = Fitted(data, covariates, problem, shape, solution, nothing, int(rng.integers(2**62)))
-        return self._adopt(fit if self.method == "linearisation" else _about_the_estimate(fit, rng))
+        with announcing_compilation(options.verbose):
+            arranged, start = find_known_start(arranged, shape, options)
+            solution = run_known(arranged.problem, shape, options, start, rng)
+        fit = Fitted.of(arranged, shape, solution, rng)
+        return self._adopt(fit if options.method == "linearisation" else _about_the_estimate(fit, rng))
+
+    def _prepare(self, frame: pd.DataFrame, names: Names) -> tuple[KnownShape, Options, Arranged]:
+        """Check the options, and arrange the data."""
+        shape, means, columns = self._shape_and_start(frame)
+        options = check_options(vars(self), shape.effects, ("saem", "linearisation"))
+        return shape, options, arrange_known(frame, names, shape, means, columns, options)
 
     def _shape_and_start(self, frame: pd.DataFrame) -> tuple[KnownShape, Array, list[str]]:
         if callable(self.model):
@@ -125,56 +111,11 @@ class NLME(MixedEffectsEstimator):
             raise InputError("start must map each effect's name to a rough value, such as {'rate': 0.5}")
         for name in start:
             check_choice("argument of the model in start", name, names)
-        logged = options.marked(self.lognormal, list(start), "lognormal")
-        means = np.asarray(options.vector(list(start.values()), len(start), "start"))
-        options.vector(means[logged].tolist(), logged.sum(), "the start of a log-normal effect", positive=True)
+        logged = marked(self.lognormal, list(start), "lognormal")
+        means = np.asarray(vector(list(start.values()), len(start), "start"))
+        vector(means[logged].tolist(), logged.sum(), "the start of a log-normal effect", positive=True)
         shape = KnownShape(self.model, list(start), logged.tolist())
         return shape, np.log(means, out=means, where=logged), [name for name in names if name not in start]
-
-    def _start(self, problem: Problem, shape: KnownShape, fixed: Array) -> tuple[Problem, Parameters]:
-        """The given theta; or what is missing from it, by least squares on the pooled subjects."""
-        covariance, variance = options.given_variances(self, problem)
-        if covariance is not None and variance is not None:
-            return problem, Parameters(fixed, covariance, variance)
-        structure, mean = problem.structure, shape.mean(problem.panel)
-        units = problem.spreads[structure.targets] / np.sqrt((structure.covariates**2).mean(axis=0))
-
-        def residuals(change: Array) -> Array:
-            values = problem.panel.responses - mean.values(structure.means((fixed + change * units)[None]))[0]
-            return values / np.std(problem.panel.responses)
-
-        best = least_squares(residuals, np.zeros(len(fixed)), max_nfev=200)
-        fixed = fixed + best.x * units
-        problem = replace(problem, spreads=_spreads(mean, fixed[: len(problem.spreads)], shape))
-        if covariance is None:
-            covariance = np.diag(problem.spreads**2 * structure.random)
-        pooled = max(float(np.mean(best.fun**2)) / 2, 1e-10) * float(np.var(problem.panel.responses))
-        return problem, Parameters(fixed, covariance, variance or pooled)
-
-    def _solve(self, problem: Problem, shape: KnownShape, start: Parameters, rng: np.random.Generator) -> Solution:
-        centres = problem.structure.means(start.fixed[None])
-        if self.method == "linearisation":
-            step, chains = KnownStep(problem, shape, 1), Chains(centres, start.fixed[None].copy())
-            return run_linearisation(problem, step, chains, start, self.max_iterations or 100, 1e-5, rng)
-        n_chains = self.n_chains or min(-(-400 // centres.shape[1]), 40)
-        chains = options.start_chains(problem, start, centres, n_chains, rng)
-        schedule = options.make_schedule(self, chains.effects[..., 0].size, 600, 0.1, None)
-        return Saem(problem, KnownStep(problem, shape, n_chains), chains, start, schedule).run(rng, self.verbose)
-
-
-def _spreads(mean: Mean, means: Array, shape: KnownShape) -> Array:
-    """For each effect, the change that moves the mean by half the response's standard deviation, within reason."""
-    sizes = np.where(np.array(shape.logged) | (means == 0), 1, np.abs(means))
-    points = means + np.concatenate([np.zeros((1, len(means))), np.diag(1e-4 * sizes)])
-    try:
-        values = mean.values(np.repeat(points[:, None], len(mean.panel.counts), axis=1))
-    except Exception as error:
-        raise InputError(f"the model failed on NumPy arrays: {type(error).__name__}: {error}") from error
-    if not np.isfinite(values[0]).all():
-        raise InputError(f"the model is not finite at the starting values of {', '.join(shape.effects)}; try others")
-    slopes = np.sqrt(np.nan_to_num(((values[1:] - values[0]) ** 2).mean(axis=1))) / (1e-4 * sizes)
-    spreads = np.where(slopes > 0, 0.5 * np.std(mean.panel.responses) / np.maximum(slopes, 1e-300), sizes)
-    return np.where(shape.logged, np.minimum(spreads, 1), spreads)
 
 
 def _about_the_estimate(fit: Fitted, rng: np.random.Generator) -> Fitted:

@@ -1,30 +1,24 @@
 """The estimator for a semiparametric nonlinear mixed-effects model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from snmmstudy.errors import InputError, check_choice
-from snmmstudy.estimation import bands, diagnostics, growth, options
-from snmmstudy.estimation.compiling import announcing_compilation
-from snmmstudy.estimation.covariates import Covariates, formula_columns, formulas_by_effect
-from snmmstudy.estimation.dictionary import Dictionary
-from snmmstudy.estimation.effects import Structure
+from snmmstudy.estimation.base.compiling import announcing_compilation
+from snmmstudy.estimation.dictionary.composing import Dictionary
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
-from snmmstudy.estimation.fitted import Fitted
-from snmmstudy.estimation.inference import check_level
-from snmmstudy.estimation.means import CurveShape
-from snmmstudy.estimation.methods import METHODS, Method
-from snmmstudy.estimation.models import Model, resolve_model
-from snmmstudy.estimation.observations import Observations, check_fittable, gather
-from snmmstudy.estimation.roles import Roles, find_roles
-from snmmstudy.estimation.state import Labels, Problem
-
-LEAST_TIMES = 4
+from snmmstudy.estimation.inputs.arranging import Arranged, Names, arrange_curve
+from snmmstudy.estimation.inputs.options import METHODS, CurveOptions, Options, check_curve_options, check_options
+from snmmstudy.estimation.methods import Method
+from snmmstudy.estimation.models.model import Model, resolve_model
+from snmmstudy.estimation.problem.means import CurveShape
+from snmmstudy.estimation.results import bands, diagnostics, growth
+from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.inference import check_level
+from snmmstudy.estimation.starting import find_start
 
 
 class SNMM(MixedEffectsEstimator):
@@ -126,53 +120,18 @@ class SNMM(MixedEffectsEstimator):
         self, frame: pd.DataFrame, subject: str = "subject", time: str = "time", response: str = "response"
     ) -> Self:
         """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning."""
-        check_choice("method", self.method, METHODS)
-        check_choice("smoothing", self.smoothing, ("gcv", "gml"))
-        if self.dictionary is not None and self.method in ("semi_saem", "snm"):
-            raise InputError(f"{self.method} fits a smoothing spline; a dictionary is for joint_saem and lasso_saem")
-        options.check_common(self)
-        options.vector(self.lasso_gamma, 1, "lasso_gamma", positive=True)
-        model = resolve_model(self.model, self.period)
-        effects, formulas = list(model.effects), formulas_by_effect(self.covariates, model.effects)
+        model, options, curve, arranged = self._prepare(frame, (subject, time, response))
+        rng = np.random.default_rng(self.random_state)
+        with announcing_compilation(options.verbose):
+            arranged, start = find_start(arranged, model, options, curve, rng)
+            step, solution = Method(arranged.problem, model, options, curve, start).run(rng)
+        return self._adopt(Fitted.of(arranged, step.shape, solution, rng))
 
-        data = gather(frame, (subject, time, response), (), formula_columns(formulas), model.centre_time)
-        check_fittable(data, LEAST_TIMES)
-        covariates = Covariates(formulas, effects, data.covariates, len(data.ids))
-        roles = find_roles(model, data.panel, options.vector(self.start, len(effects), "start"))
-        data = _check_cycle(data, model, roles.means)
-
-        rng, padding = np.random.default_rng(self.random_state), (0, len(covariates.terms))
-        with announcing_compilation(self.verbose):
-            method = Method(
-                self, self._problem(data, covariates, roles, model), model, np.pad(roles.means, padding), rng
-            )
-            if covariates.terms:
-                # f is anchored on the subjects that show it, so that a group with a flat curve is free to move.
-                covariates.centre_on(method.pilot.information)
-                method = Method(self, self._problem(data, covariates, roles, model), model, method.fixed, rng)
-            problem, (step, solution) = method.problem, method.run()
-        unidentified = np.pad(roles.unidentified, padding)
-        return self._adopt(
-            Fitted(data, covariates, problem, step.shape, solution, unidentified, int(rng.integers(2**62)))
-        )
-
-    def _problem(self, data: Observations, covariates: Covariates, roles: Roles, model: Model) -> Problem:
-        random, n_effects = options.random_mask(self.random_effects, model.effects), len(model.effects)
-        held = roles.unidentified.copy()
-        if not self.anchor and self.method != "snm":
-            held &= ~random | (np.arange(n_effects) == roles.scale)
-        # A weak prior on the covariates' effects keeps a group's log amplitude finite when its amplitude is zero.
-        shrinkage = (
-            covariates.matrix.var(axis=0) / (2.5 * roles.spreads[covariates.targets]) ** 2 * (self.method != "snm")
-        )
-        anchored = np.pad(held, (0, len(covariates.terms)))
-        structure = Structure(
-            covariates.matrix, covariates.targets, random, self.covariance == "full", anchored, shrinkage
-        )
-        labels = Labels(list(model.effects), covariates.names([f"mu{k + 1}" for k in range(n_effects)]), numbered=True)
-        scale = roles.scale if roles.scale is not None and random[roles.scale] else None
-        free = roles.constant_is_identified(random, structure.full, model.period is not None)
-        return Problem(data.panel, structure, labels, self.criterion == "reml", roles.spreads, roles.level, scale, free)
+    def _prepare(self, frame: pd.DataFrame, names: Names) -> tuple[Model, Options, CurveOptions, Arranged]:
+        """Check the options, and arrange the data."""
+        given, model = vars(self), resolve_model(self.model, self.period)
+        options, curve = check_options(given, model.effects, METHODS), check_curve_options(given, len(model.effects))
+        return model, options, curve, arrange_curve(frame, names, model, options, curve)
 
     @property
     def _shape(self) -> CurveShape:
@@ -226,20 +185,3 @@ class SNMM(MixedEffectsEstimator):
         return pd.DataFrame([times, table.loc["velocity"].tolist()], table.index, table.columns).assign(
             interior=interior
         )
-
-
-def _check_cycle(data: Observations, model: Model, means: np.ndarray) -> Observations:
-    """Catch a period in other units than the times."""
-    if model.period is None:
-        return data
-    times = np.unique(data.panel.times)
-    cycles = model.terms(np.repeat(means[:, None, None], len(times), axis=2), times)[2][0] / model.period
-    if (n_phases := len(np.unique(np.round(cycles - cycles[0], 6) % 1))) < LEAST_TIMES:
-        raise InputError(
-            f"too few distinct times within a cycle: {data.time!r} has {n_phases}, and at least {LEAST_TIMES} are "
-            f"needed; set period to the length of a cycle in the units of {data.time!r}, such as 24 for hours"
-        )
-    if np.ptp(cycles) < 0.5 or np.median(np.abs(np.diff(cycles))) > 0.4:
-        note = f"The times span {np.ptp(cycles):.3g} cycles; check that period is in the units of {data.time!r}."
-        return replace(data, notes=[*data.notes, note])
-    return data

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import find_peaks
 
-from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.report.comparison import LEAST_FITS, TOO_FEW, published
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import with_errors

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from snmmstudy.estimation import summary
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
-from snmmstudy.estimation.means import CurveShape
+from snmmstudy.estimation.problem.means import CurveShape
+from snmmstudy.estimation.results import summary
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.report import fit_figures
 from snmmstudy.report.page import Page

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.base.numerics import Array
 
 _MOST_ENUMERATED = 24  # atoms
 

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from snmmstudy.errors import InputError
-from snmmstudy.estimation import expressions, models
-from snmmstudy.estimation.compiling import announcing_compilation
-from snmmstudy.estimation.dictionary import Dictionary, resolve_dictionary
-from snmmstudy.estimation.families import Constant, Fourier, HaarBoxes
-from snmmstudy.estimation.models import Model
+from snmmstudy.estimation import models
+from snmmstudy.estimation.base.compiling import announcing_compilation
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.dictionary.composing import Dictionary, resolve_dictionary
+from snmmstudy.estimation.dictionary.families import Constant, Fourier, HaarBoxes
+from snmmstudy.estimation.models import expressions
+from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.nlme import NLME
-from snmmstudy.estimation.numerics import Array
-from snmmstudy.estimation.options import check_common
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.settings import KNOWN_METHODS, DictionarySettings, Plugin, Settings
 
@@ -118,7 +118,7 @@ def rehearse(estimator: Any, frame: pd.DataFrame, names: tuple[str, str, str]) -
     if type(estimator) not in (SNMM, NLME):
         return
     with announcing_compilation(True), warnings.catch_warnings(action="ignore"):
-        check_common(estimator)
+        estimator._prepare(frame, names)
         try:
             estimator.set_params(n_iterations=None, burn_in=None, max_iterations=8, verbose=False).fit(
                 frame, *names

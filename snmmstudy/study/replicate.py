@@ -13,8 +13,8 @@ import pandas as pd
 from threadpoolctl import ThreadpoolController
 
 from snmmstudy.errors import FitWarning, MachineError
+from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
-from snmmstudy.estimation.numerics import Array
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.settings import Settings
 from snmmstudy.study.building import build_estimator, rehearse

@@ -14,12 +14,12 @@ from threadpoolctl import threadpool_limits
 from snmmstudy.data import auction
 from snmmstudy.data.reader import read_table
 from snmmstudy.errors import FitWarning, InputError
-from snmmstudy.estimation.covariates import formula_columns, formulas_by_effect
+from snmmstudy.estimation.inputs.covariates import formula_columns, formulas_by_effect
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.files import write_text
 from snmmstudy.settings import Settings
 from snmmstudy.study import validation
-from snmmstudy.study.building import build_estimator, build_model, rehearse
+from snmmstudy.study.building import build_estimator, build_model
 
 AUCTION = "auction.json"
 
@@ -57,11 +57,8 @@ def read_source(settings: Settings) -> Source:
 def check(settings: Settings, source: Source) -> None:
     """Refuse options that a method cannot take, or that do not suit the data."""
     for method in settings.methods:
-        rehearse(
-            build_estimator(settings, method, settings.criteria[0], np.random.default_rng(0)),
-            source.frame,
-            source.names,
-        )
+        estimator = build_estimator(settings, method, settings.criteria[0], np.random.default_rng(0))
+        estimator._prepare(source.frame, source.names)
 
 
 def run(settings: Settings, source: Source, folder: Path) -> None:

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.linalg import hadamard
 from threadpoolctl import threadpool_limits
 
-from snmmstudy.estimation import lasso
-from snmmstudy.estimation.families import Fourier
-from snmmstudy.estimation.numerics import Array
-from snmmstudy.estimation.regression import from_matrix
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.curves import lasso
+from snmmstudy.estimation.dictionary.families import Fourier
+from snmmstudy.estimation.dictionary.regression import from_matrix
 from snmmstudy.files import write_text
 from snmmstudy.settings import Settings
 from snmmstudy.study.assumptions import correlations, least_inflation, restricted_constants

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from snmmstudy.errors import InputError
-from snmmstudy.estimation.numerics import Array
-from snmmstudy.estimation.options import random_mask
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.inputs.options import random_mask
 from snmmstudy.settings import Settings
 from snmmstudy.study.building import build_curve, build_model, time_origin, true_mean
 

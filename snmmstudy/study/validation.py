@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from snmmstudy.estimation.numerics import Array
+from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.settings import Settings
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from snmmstudy.estimation.effects import Structure
-from snmmstudy.estimation.panel import Panel
-from snmmstudy.estimation.state import Labels, Problem
+from snmmstudy.estimation.base.panel import Panel
+from snmmstudy.estimation.models.effects import Structure
+from snmmstudy.estimation.problem.state import Labels, Problem
 
 
 def make_problem(times, responses, n_effects, restricted=False, full=True, **roles):

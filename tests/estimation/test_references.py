@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from snmmstudy import NLME, SNMM
-from snmmstudy.estimation.models import circadian
+from snmmstudy.estimation.models.model import circadian
 from tests.helpers import dataset, reference
 
 

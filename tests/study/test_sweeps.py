@@ -85,7 +85,7 @@ def test_a_setting_that_follows_the_swept_one_is_no_damage(here):
     [
         (["truth.mu=[1,0,0],[1,0]"], "3 values"),
         (["curve.expression='t','log(t)'"], "not finite"),
-        (["design.n_times=20,3"], "too few distinct times"),
+        (["design.n_times=20,3", "design.time_step=1"], "too few distinct times"),
         (["random_effects=[phi1],[phi9]"], "phi9"),
         (
             ["+estimators.a={_target_:snmmstudy.SNMM,model:sitar}", "+estimators.a.covariance=full,ful", "methods=[a]"],

@@ -1,0 +1,1 @@
+"""Arrays by subject, small numerics and the compiler. Start with `panel.py`."""

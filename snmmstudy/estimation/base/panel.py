@@ -1,0 +1,47 @@
+"""Repeated measurements as flat arrays, ordered by subject."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from snmmstudy.estimation.base.numerics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """n observations of N subjects, each of whom has at least one."""
+
+    subjects: Array  # (n,), the subject's number; never decreasing
+    times: Array  # (n,)
+    responses: Array  # (n,)
+    columns: dict[str, Array] = field(default_factory=dict)  # what else a known mean function reads
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of observations of each subject, (N,)."""
+        return np.bincount(self.subjects)
+
+    @cached_property
+    def starts(self) -> Array:
+        """Each subject's first row, and then n; (N + 1,)."""
+        return np.concatenate([[0], np.cumsum(self.counts)])
+
+    def total(self, values: Array) -> Array:
+        """Sum the last axis, of length n, within subjects."""
+        return np.add.reduceat(values, self.starts[:-1], axis=-1)
+
+    def serial_correlation(self, residuals: Array) -> float:
+        """The correlation of successive residuals (n,) within subjects; zero if no subject has two."""
+        same = self.subjects[1:] == self.subjects[:-1]
+        earlier, later = residuals[:-1][same], residuals[1:][same]
+        return float(2 * earlier @ later / max(earlier @ earlier + later @ later, 1e-300))
+
+    def take(self, rows: Array | slice) -> "Panel":
+        """Some rows, in their order, with the subjects numbered anew."""
+        subjects = np.unique(self.subjects[rows], return_inverse=True)[1]
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return Panel(subjects, self.times[rows], self.responses[rows], columns)

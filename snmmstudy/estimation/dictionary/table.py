@@ -1,0 +1,170 @@
+"""A dictionary as a sparse table of cubic pieces, so that a curve costs one look-up whatever its atoms.
+
+The pieces are exact for Haar wavelets, bumps and splines up to degree three. For the other stock families the
+error is about one part in a million.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from snmmstudy.errors import InputError
+from snmmstudy.estimation.base.compiling import compiled, inlined
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.dictionary.composing import Dictionary
+
+# Chebyshev nodes lie inside a cell, so a jump at its edge does not disturb the piece.
+_NODES = (1 - np.cos((2 * np.arange(4) + 1) * np.pi / 8)) / 2
+_TO_MONOMIALS = np.linalg.inv(np.vander(_NODES, increasing=True))
+
+
+class Grid(NamedTuple):
+    """C cells on f's axis. A point outside them wraps around if `periodic`, and else moves to the nearest end."""
+
+    origin: float
+    length: float
+    periodic: bool
+    edges: Array  # (C + 1,), from the origin; the last is infinite
+    inverse_widths: Array  # (C,)
+    buckets: Array  # the first cell of each of many equal slices
+
+
+class Pattern(NamedTuple):
+    """Which atoms are not zero in which cell: E entries, ordered by cell."""
+
+    starts: Array  # (C + 1,), the first entry of each cell
+    atoms: Array  # (E,)
+    n_atoms: int
+    n_dense: int  # this many first atoms are in every cell
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A tabulated dictionary. Build it with `tabulate` or `from_entries`."""
+
+    names: list[str]
+    edges: Array  # (C + 1,)
+    cells: Array  # (E,)
+    pieces: Array  # (E, 4), monomial coefficients in the position within the cell
+    grid: Grid
+    pattern: Pattern
+    by_atom: tuple[Array, Array, Array]  # each atom's first entry, and the cells and pieces ordered by atom
+
+    def curves(self, coefficients: Array) -> Array:
+        """The pieces (m, C, 4) of the curves whose coefficients have shape (m, M)."""
+        return _combine(coefficients, *self.by_atom, len(self.edges) - 1)
+
+    def atoms(self, x: Array) -> Array:
+        """The atoms at points of shape (n,), as a matrix (n, M)."""
+        return _atoms(self.grid, self.pattern, self.pieces, np.array(x, float))
+
+    def evaluate(self, coefficients: Array, x: Array) -> Array:
+        """Curves with coefficients (m, M) at points of shape (n,) or (m, n); the result has shape (m, n)."""
+        points = np.array(np.broadcast_to(x, (len(coefficients), x.shape[-1])), dtype=float, order="C")
+        return evaluate_curves(self.grid, self.curves(coefficients), points)
+
+
+@lru_cache(maxsize=4)
+def tabulate(dictionary: Dictionary, low: float, high: float, periodic: bool) -> Table:
+    """Tabulate a dictionary on [low, high]."""
+    points = np.concatenate([family.breakpoints(low, high) for family in dictionary.families])
+    gap = 1e-9 * (high - low) + 1e-14 * max(abs(low), abs(high))
+    inner = np.unique(points[(points > low + gap) & (points < high - gap)])
+    edges = np.concatenate([[low], inner[np.diff(inner, prepend=low) > gap], [high]])
+    nodes = edges[:-1, None] + np.diff(edges)[:, None] * _NODES
+    values = dictionary(nodes.ravel()).reshape(len(nodes), 4, -1)
+    if not np.isfinite(values).all():
+        name = dictionary.names[np.argmin(np.isfinite(values).all(axis=(0, 1)))]
+        raise InputError(f"the atom {name} is not finite everywhere between {low:g} and {high:g}")
+    cells, atoms = np.nonzero(values.any(axis=1))
+    return from_entries(dictionary.names, edges, periodic, cells, atoms, values[cells, :, atoms] @ _TO_MONOMIALS.T)
+
+
+def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, atoms: Array, pieces: Array) -> Table:
+    """Index the entries (cell, atom, piece), which are ordered by cell."""
+    n_cells, length = len(edges) - 1, float(edges[-1] - edges[0])
+    relative = np.append(edges[:-1] - edges[0], np.inf)
+    slices = np.arange(8 * n_cells + 1) * (length / (8 * n_cells))
+    buckets = (np.searchsorted(relative, slices, side="right") - 1).astype(np.uint32)
+    starts = np.searchsorted(cells, np.arange(n_cells + 1))
+    n_dense = int(np.cumprod(np.bincount(atoms, minlength=len(names)) == n_cells).sum())
+    order = np.argsort(atoms, kind="stable")
+    return Table(
+        names=names,
+        edges=edges,
+        cells=cells.astype(np.uint32),
+        pieces=np.ascontiguousarray(pieces),
+        grid=Grid(float(edges[0]), length, periodic, relative, 1 / np.diff(edges), buckets),
+        pattern=Pattern(starts, atoms.astype(np.uint32), len(names), n_dense),
+        by_atom=(
+            np.searchsorted(atoms[order], np.arange(len(names) + 1)),
+            cells[order].astype(np.uint32),
+            pieces[order],
+        ),
+    )
+
+
+@inlined
+def locate(grid: Grid, x: float) -> tuple[np.uint64, float]:
+    """The cell of x, and x's position in it from 0 to 1."""
+    x -= grid.origin
+    inverse_length = 1 / grid.length
+    if grid.periodic:
+        x -= np.floor(x * inverse_length) * grid.length
+    x = x if x > 0 else 0.0  # NaN too
+    x = x if x < grid.length else grid.length
+    cell = np.uint64(grid.buckets[np.uint32(x * (inverse_length * (len(grid.buckets) - 1)))])
+    while x >= grid.edges[cell + np.uint64(1)]:
+        cell += np.uint64(1)
+    return cell, (x - grid.edges[cell]) * grid.inverse_widths[cell]
+
+
+@inlined
+def curve_at(grid: Grid, curves: Array, chain: int, x: float) -> float:
+    """One chain's curve at x."""
+    k, u = locate(grid, x)
+    return curves[chain, k, 0] + u * (curves[chain, k, 1] + u * (curves[chain, k, 2] + u * curves[chain, k, 3]))
+
+
+@compiled
+def evaluate_curves(grid: Grid, curves: Array, x: Array) -> Array:
+    """Each chain's curve at that chain's points, of shape (m, n). A single curve serves all chains."""
+    values = np.empty(x.shape)
+    for chain in range(len(x)):
+        own = chain % len(curves)
+        for i in range(x.shape[1]):
+            values[chain, i] = curve_at(grid, curves, own, x[chain, i])
+    return values
+
+
+@compiled
+def _atoms(grid: Grid, pattern: Pattern, pieces: Array, x: Array) -> Array:
+    values = np.zeros((len(x), pattern.n_atoms))
+    for i in range(len(x)):
+        cell, u = locate(grid, x[i])
+        for k in range(pattern.starts[cell], pattern.starts[cell + np.uint64(1)]):
+            values[i, pattern.atoms[k]] = pieces[k, 0] + u * (pieces[k, 1] + u * (pieces[k, 2] + u * pieces[k, 3]))
+    return values
+
+
+@compiled
+def _combine(coefficients: Array, starts: Array, cells: Array, pieces: Array, n_cells: int) -> Array:
+    curves = np.zeros((len(coefficients), n_cells, 4))
+    whole, flat = curves.reshape(len(coefficients), 4 * n_cells), pieces.reshape(-1)
+    for atom in range(coefficients.shape[1]):
+        for chain in range(len(coefficients)):
+            weight = coefficients[chain, atom]
+            if weight != 0 and starts[atom + 1] - starts[atom] == n_cells:  # in every cell: one vector operation
+                source, target = flat[4 * starts[atom] :], whole[chain]
+                for j in range(len(target)):
+                    target[j] += weight * source[j]
+            elif weight != 0:
+                for k in range(np.uint64(starts[atom]), np.uint64(starts[atom + 1])):
+                    c, p0, p1, p2, p3 = cells[k], pieces[k, 0], pieces[k, 1], pieces[k, 2], pieces[k, 3]
+                    curves[chain, c, 0] += weight * p0
+                    curves[chain, c, 1] += weight * p1
+                    curves[chain, c, 2] += weight * p2
+                    curves[chain, c, 3] += weight * p3
+    return curves

@@ -1,0 +1,136 @@
+"""The estimators' options, checked, as the frozen records that the layers below are given."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from snmmstudy.errors import InputError, check_choice
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.dictionary.composing import Dictionary, resolve_dictionary
+from snmmstudy.estimation.inputs.covariates import formulas_by_effect
+from snmmstudy.estimation.saem.schedule import AutomaticSchedule, FixedSchedule, Schedule
+
+Given = Mapping[str, Any]  # an estimator's parameters, as the user set them
+METHODS = ("joint_saem", "lasso_saem", "semi_saem", "snm")
+SPLINE_METHODS = ("semi_saem", "snm")
+
+
+@dataclass(frozen=True)
+class Options:
+    """What `SNMM` and `NLME` share, for p effects."""
+
+    method: str
+    restricted: bool
+    full: bool
+    random: Array  # (p,)
+    formulas: dict[str, str]  # by effect
+    start_covariance: Array | None  # (p, p)
+    start_residual_variance: float | None
+    n_iterations: int | None
+    burn_in: int | None
+    n_chains: int | None
+    n_sweeps: int
+    max_iterations: int | None
+    verbose: bool
+
+    def schedule(self, n_units: int, first_check: int, precision: float, n_averaged: int | None) -> Schedule:
+        """The paper's schedule if `n_iterations` is set. `n_units` counts the subjects of all the chains."""
+        if self.n_iterations is None:
+            least_step = float(np.clip(n_units / 250, 0.2, 1))
+            return AutomaticSchedule(first_check, self.max_iterations or 6000, least_step, precision, self.n_sweeps)
+        burn_in = self.n_iterations * 5 // 8 if self.burn_in is None else self.burn_in
+        return FixedSchedule(self.n_iterations, burn_in, n_averaged or self.n_iterations - burn_in, self.n_sweeps)
+
+
+@dataclass(frozen=True)
+class CurveOptions:
+    """What only `SNMM` has."""
+
+    dictionary: Dictionary | None
+    lasso_gamma: float
+    smoothing: str
+    start: Array | None  # (p,)
+    n_averaged: int | None
+    anchor: bool
+
+
+def check_options(given: Given, effects: Sequence[str], methods: Sequence[str]) -> Options:
+    """Check the options that `SNMM` and `NLME` share."""
+    check_choice("method", given["method"], methods)
+    check_choice("criterion", given["criterion"], ("reml", "ml"))
+    check_choice("covariance", given["covariance"], ("diagonal", "full"))
+    counts = {name: _count(given[name], name) for name in ("n_iterations", "burn_in", "n_chains", "max_iterations")}
+    if given["burn_in"] is not None and not given["burn_in"] < (given["n_iterations"] or 0):
+        raise InputError(
+            f"burn_in ({given['burn_in']}) needs an n_iterations that is larger, not {given['n_iterations']}"
+        )
+    random = random_mask(given["random_effects"], effects)
+    variances = vector(given["start_variances"], len(effects), "start_variances", positive=True)
+    residual = vector(given["start_residual_variance"], 1, "start_residual_variance", positive=True)
+    return Options(
+        method=given["method"],
+        restricted=given["criterion"] == "reml",
+        full=given["covariance"] == "full",
+        random=random,
+        formulas=formulas_by_effect(given["covariates"], effects),
+        start_covariance=None if variances is None else np.diag(variances * random),
+        start_residual_variance=None if residual is None else float(residual[0]),
+        n_sweeps=_count(given["n_sweeps"], "n_sweeps") or 2,
+        verbose=bool(given["verbose"]),
+        **counts,
+    )
+
+
+def check_curve_options(given: Given, n_effects: int) -> CurveOptions:
+    """Check the options of the curve."""
+    check_choice("smoothing", given["smoothing"], ("gcv", "gml"))
+    if given["dictionary"] is not None and given["method"] in SPLINE_METHODS:
+        raise InputError(f"{given['method']} fits a smoothing spline; a dictionary is for joint_saem and lasso_saem")
+    vector(given["lasso_gamma"], 1, "lasso_gamma", positive=True)
+    return CurveOptions(
+        dictionary=None if given["dictionary"] is None else resolve_dictionary(given["dictionary"]),
+        lasso_gamma=given["lasso_gamma"],
+        smoothing=given["smoothing"],
+        start=vector(given["start"], n_effects, "start"),
+        n_averaged=_count(given["n_averaged"], "n_averaged"),
+        anchor=bool(given["anchor"]),
+    )
+
+
+def _count(value: object, name: str) -> int | None:
+    least = 0 if name == "burn_in" else 1
+    if value is not None and (not isinstance(value, Integral) or int(value) < least):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return None if value is None else int(value)
+
+
+def marked(names: Sequence[str] | str, effects: Sequence[str], option: str) -> Array:
+    """Which of the effects (p,) are named."""
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names:
+        check_choice(f"effect in {option}", name, effects)
+    return np.array([effect in names for effect in effects])
+
+
+def random_mask(names: Sequence[str] | None, effects: Sequence[str]) -> Array:
+    """Which effects have a random part."""
+    mask = marked(effects if names is None else names, effects, "random_effects")
+    if not mask.any():
+        raise InputError(f"at least one effect must be random; choose from: {', '.join(effects)}")
+    return mask
+
+
+def vector(values: Any, size: int, option: str, positive: bool = False) -> Array | None:
+    """An optional list of numbers, checked."""
+    if values is None:
+        return None
+    try:
+        result = np.array(values, float).reshape(size)
+    except (TypeError, ValueError):
+        raise InputError(f"{option} must hold {size} number{'s' * (size > 1)}, not {values!r}") from None
+    if not np.isfinite(result).all() or (positive and (result <= 0).any()):
+        raise InputError(f"{option} must be {'positive' if positive else 'finite'}, not {values!r}")
+    return result

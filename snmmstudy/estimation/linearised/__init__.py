@@ -1,0 +1,1 @@
+"""The model linearised in its effects, and `snm`. Start with `local.py`."""

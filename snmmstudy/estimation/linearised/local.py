@@ -1,0 +1,156 @@
+"""The model linearised in the effects: its derivatives, its conditional modes and its information."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from snmmstudy.estimation.base.compiling import compiled
+from snmmstudy.estimation.base.numerics import Array, apply, stable_inverse
+from snmmstudy.estimation.models.effects import Parameters
+from snmmstudy.estimation.problem.means import Mean
+from snmmstudy.estimation.problem.state import Problem
+
+_FRACTIONS = np.array([0, 1, 0.5, 0.2, 0.04])[:, None, None, None]
+
+
+class Expansion(NamedTuple):
+    """With Z_i the derivative of a subject's mean in the effects, and r_i the residuals."""
+
+    curvature: Array  # (m, N, p, p), Z'Z
+    score: Array  # (m, N, p), Z'r
+    squares: Array  # (m, N), r'r
+
+
+def linearise(mean: Mean, effects: Array, steps: Array) -> Expansion:
+    """Central differences about effects (m, N, p), with steps that broadcast to (N, p)."""
+    n_chains, n_subjects, n_effects = effects.shape
+    steps = np.ones((n_subjects, n_effects)) * steps
+    identity = np.eye(n_effects)
+    offsets = np.concatenate([np.zeros((1, n_effects)), identity, -identity])[:, None, None] * steps
+    values = mean.values((effects + offsets).reshape(-1, n_subjects, n_effects))
+    values = np.ascontiguousarray(values, dtype=float).reshape(len(offsets), n_chains, -1)
+    return Expansion(*_normal_equations(values, mean.panel.responses, mean.panel.starts, steps))
+
+
+@compiled
+def _normal_equations(values: Array, responses: Array, starts: Array, steps: Array) -> tuple[Array, Array, Array]:
+    n_chains, (n_subjects, p) = values.shape[1], steps.shape
+    curvature, score = np.zeros((n_chains, n_subjects, p, p)), np.zeros((n_chains, n_subjects, p))
+    squares, slopes = np.zeros((n_chains, n_subjects)), np.empty(p)
+    for chain in range(n_chains):
+        for i in range(n_subjects):
+            for row in range(starts[i], starts[i + 1]):
+                residual = responses[row] - values[0, chain, row]
+                squares[chain, i] += residual * residual
+                for j in range(p):
+                    slope = (values[1 + j, chain, row] - values[1 + p + j, chain, row]) / (2 * steps[i, j])
+                    slopes[j] = slope if np.isfinite(slope) else 0.0
+                for j in range(p):
+                    score[chain, i, j] += slopes[j] * residual
+                    for k in range(p):
+                        curvature[chain, i, j, k] += slopes[j] * slopes[k]
+    return curvature, score, squares
+
+
+def deviances(mean: Mean, effects: Array, centres: Array, precision: Array, residual_variance: float) -> Array:
+    """-2 log p(y_i, phi_i) up to a constant, (..., N), for effects (..., N, p); infinite where it is undefined."""
+    squares = mean.squares(effects.reshape(-1, *effects.shape[-2:])).reshape(effects.shape[:-1])
+    deviations = effects - centres
+    values = squares / residual_variance + ((deviations @ precision) * deviations).sum(axis=-1)
+    return np.where(np.isfinite(values), values, np.inf)
+
+
+def best_of(candidates: Array, values: Array) -> Array:
+    """Each subject's candidate, from (K, ..., N, p), with the least of the values (K, ..., N)."""
+    return np.take_along_axis(candidates, values.argmin(axis=0)[None, ..., None], axis=0)[0]
+
+
+def conditional_modes(
+    problem: Problem, mean: Mean, effects: Array, centres: Array, parameters: Parameters, n_steps: int, step: float
+) -> Array:
+    """Damped Gauss-Newton from effects (m, N, p) toward each subject's most probable ones.
+
+    `centres` is A_i beta, and `step` is that of the differences, in units of the problem's spreads.
+    """
+    covariance, variance = parameters.covariance, parameters.residual_variance
+    precision = parameters.precision
+    for _ in range(n_steps):
+        local = linearise(mean, effects, step * problem.spreads)
+        working = np.nan_to_num(local.score + apply(local.curvature, effects - centres))
+        system = variance * np.eye(len(covariance)) + local.curvature @ covariance
+        move = centres + np.linalg.solve(system, working[..., None])[..., 0] @ covariance - effects
+        candidates = effects + _FRACTIONS * move
+        values = deviances(mean, candidates, centres, precision, variance)
+        effects = best_of(candidates, values)
+        if np.all(values[0] <= values.min(axis=0) + 1e-8):
+            break
+    return effects
+
+
+def search_modes(
+    problem: Problem, mean: Mean, effects: Array, centres: Array, parameters: Parameters, rng: np.random.Generator
+) -> Array:
+    """The best of each subject's modes near `effects` (1, N, p) and near scattered starts, for a single curve."""
+    precision = parameters.precision
+    n_starts = 8
+    # Stratified, so that every stretch of each effect's range is tried.
+    strata = rng.permuted(np.tile(np.linspace(-2.6, 2.6, n_starts - 1), (len(precision), 1)), axis=1).T
+    starts = np.concatenate([effects, centres + strata[:, None] * np.sqrt(np.diag(parameters.covariance))])
+    batches = np.array_split(starts, min(n_starts, 1 + len(mean.panel) // 5000))
+    found = np.concatenate([conditional_modes(problem, mean, b, centres, parameters, 3, 0.02) for b in batches])
+    return best_of(found, deviances(mean, found, centres, precision, parameters.residual_variance))[None]
+
+
+class Marginal:
+    """The linearised model with the random effects integrated out; V_i = Z_i Gamma Z_i' + sigma^2 I."""
+
+    def __init__(self, problem: Problem, curvature: Array, parameters: Parameters) -> None:
+        self.problem, self.parameters = problem, parameters
+        system = parameters.residual_variance * np.eye(len(problem.spreads)) + curvature @ parameters.covariance
+        self.solver = np.linalg.inv(system)  # (N, p, p); it turns Z'x into Z'V^-1 x
+        self.weights = self.solver @ curvature  # (N, p, p), Z'V^-1 Z
+
+    @cached_property
+    def conditional_covariance(self) -> Array:
+        """The covariance of each subject's effects given the data and theta, (N, p, p)."""
+        covariance = self.parameters.residual_variance * self.parameters.covariance @ self.solver
+        return (covariance + covariance.transpose(0, 2, 1)) / 2
+
+    @cached_property
+    def fixed_information(self) -> Array:
+        """The Fisher information on beta, (q, q)."""
+        return self.problem.structure.information(self.weights) + np.diag(self.problem.structure.shrinkage)
+
+    @cached_property
+    def fixed_covariance(self) -> Array:
+        """Its inverse. A weak prior on the anchored means keeps it finite where they mimic another."""
+        structure = self.problem.structure
+        prior = structure.anchored / self.problem.spreads[structure.targets] ** 2
+        return stable_inverse(self.fixed_information + np.diag(prior))
+
+    @cached_property
+    def variance_information(self) -> Array:
+        """The Fisher information on Gamma's estimated entries, in the order of `Structure.pairs`, and sigma^2."""
+        pairs, n_effects = self.problem.structure.pairs, len(self.problem.spreads)
+        units = np.zeros((len(pairs), n_effects, n_effects))
+        for unit, (j, k) in zip(units, pairs, strict=True):
+            unit[j, k] = unit[k, j] = 1
+        products = self.weights @ units[:, None]
+        information = np.empty((len(pairs) + 1,) * 2)
+        information[:-1, :-1] = np.einsum("anij,bnji->ab", products, products)
+        information[-1, :-1] = information[:-1, -1] = np.einsum("nij,anji->a", self.solver, products)
+        rest = (len(self.problem.panel) - len(self.solver) * n_effects) / self.parameters.residual_variance**2
+        information[-1, -1] = rest + np.einsum("nij,nji->", self.solver, self.solver)
+        return information / 2
+
+    @cached_property
+    def variance_covariance(self) -> Array:
+        """The inverse of `variance_information`."""
+        return stable_inverse(self.variance_information)
+
+
+def working_response(local: Expansion, deviations: Array) -> tuple[Array, float]:
+    """Z_i'w_i, (N, p), and w'w, for Lindstrom and Bates' response w_i = r_i + Z_i eta_i."""
+    working = local.score[0] + apply(local.curvature[0], deviations)
+    return working, float(local.squares.sum() + (deviations * (local.score[0] + working)).sum())

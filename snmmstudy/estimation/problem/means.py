@@ -1,0 +1,200 @@
+"""The mean of the response given the effects, for m chains at once: with an unknown curve, or with a known function."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from snmmstudy.estimation.base.compiling import compiled, inlined
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.panel import Panel
+from snmmstudy.estimation.dictionary.table import Grid, Table, curve_at, evaluate_curves
+from snmmstudy.estimation.models import expressions
+from snmmstudy.estimation.models.model import CIRCADIAN, SHAPE_INVARIANT, Model
+
+
+class Mean(ABC):
+    """g(phi) on one panel."""
+
+    panel: Panel
+    compiled: tuple[Any, ...] | None = None  # for a named model, the other arguments of `named_squares`
+
+    @abstractmethod
+    def values(self, effects: Array) -> Array:
+        """The mean of each observation, (m, n), for effects of shape (m, N, p)."""
+
+    def squares(self, effects: Array) -> Array:
+        """Each subject's residual sum of squares, (m, N). It is not finite where the mean is undefined."""
+        values, squares = np.ascontiguousarray(self.values(effects), float), np.empty(effects.shape[:2])
+        _squares(values, self.panel.responses, self.panel.starts, squares)
+        return squares
+
+    def watch(self, effects: Array) -> Callable[[], Array]:
+        """`squares` of an array that changes in place. The result is valid until the next call."""
+        return lambda: self.squares(effects)
+
+
+def terms(model: Model, panel: Panel, effects: Array) -> tuple[Array, Array, Array]:
+    """The model's a, b and c at each observation, each (m, n)."""
+    if model.kernel is None:
+        phi = np.empty((effects.shape[2], len(effects), len(panel)))
+        _expand(np.ascontiguousarray(effects), panel.starts, np.zeros(len(phi), bool), phi)
+        return model.terms(phi, panel.times)
+    return _named_terms(np.asarray(model.kernel, float), np.ascontiguousarray(effects), panel.starts, panel.times)
+
+
+class CurveMean(Mean):
+    """a + b f(c), with one curve a chain or one for all."""
+
+    def __init__(self, model: Model, panel: Panel, table: Table, coefficients: Array) -> None:
+        self.model, self.panel, self.grid, self.curves = model, panel, table.grid, table.curves(coefficients)
+        if model.kernel is not None:
+            self.compiled = (
+                np.asarray(model.kernel, float),
+                panel.starts,
+                panel.times,
+                panel.responses,
+                self.grid,
+                self.curves,
+            )
+
+    def values(self, effects: Array) -> Array:
+        a, b, c = terms(self.model, self.panel, effects)
+        with np.errstate(all="ignore"):
+            return a + b * np.where(np.isnan(c), np.nan, evaluate_curves(self.grid, self.curves, c))
+
+    def squares(self, effects: Array) -> Array:
+        return super().squares(effects) if self.compiled is None else named_squares(effects, *self.compiled)
+
+
+@dataclass(frozen=True)
+class CurveShape:
+    """A model and its tabulated dictionary: all that a mean needs but the data and the coefficients."""
+
+    model: Model
+    table: Table
+
+    def mean(self, panel: Panel, coefficients: Array) -> Mean:
+        """The mean on a panel, for coefficients of shape (m, M) or (1, M)."""
+        return CurveMean(self.model, panel, self.table, coefficients)
+
+
+@dataclass(frozen=True)
+class KnownShape:
+    """A known mean function ``function(t, *effects, **columns)``, or an expression in those names."""
+
+    function: str | Callable[..., Any]
+    effects: Sequence[str]
+    logged: Sequence[bool]  # effects that are normal on the log scale
+
+    def mean(self, panel: Panel, coefficients: Array | None = None) -> Mean:
+        """The mean on a panel. It has no coefficients."""
+        return KnownMean(self, panel)
+
+
+class KnownMean(Mean):
+    """A known function of time, the effects and other columns."""
+
+    def __init__(self, shape: KnownShape, panel: Panel) -> None:
+        self.shape, self.panel, self._logged = shape, panel, np.asarray(shape.logged)
+
+    def values(self, effects: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._bind(np.ascontiguousarray(effects))()
+
+    def watch(self, effects: Array) -> Callable[[], Array]:
+        values, squares = self._bind(effects), np.empty(effects.shape[:2])
+        responses, starts = self.panel.responses, self.panel.starts
+
+        def current() -> Array:
+            _squares(values(), responses, starts, squares)
+            return squares
+
+        return current
+
+    def _bind(self, effects: Array) -> Callable[[], Array]:
+        """Lay out the function's arguments once: on small data that costs as much as a call."""
+        function, panel, logged = self.shape.function, self.panel, self._logged
+        phi = np.empty((len(logged), len(effects), len(panel)))
+        names, shape = panel.columns | dict(zip(self.shape.effects, phi, strict=True)), phi.shape[1:]
+
+        def current() -> Array:
+            _expand(effects, panel.starts, logged, phi)
+            if callable(function):
+                values = np.asarray(function(panel.times, **names), float)
+            else:
+                values = np.asarray(expressions.evaluate(function, names | {"t": panel.times}), float)
+            return values if values.shape == shape else np.broadcast_to(values, shape).copy()
+
+        return current
+
+
+Shape = CurveShape | KnownShape
+
+
+@compiled
+def _expand(effects: Array, starts: Array, logged: Array, phi: Array) -> None:
+    """Write effects (m, N, p) at each observation into phi (p, m, n); those marked in `logged` are exponentiated."""
+    for k in range(len(phi)):
+        for chain in range(len(effects)):
+            for i in range(effects.shape[1]):
+                value = np.exp(effects[chain, i, k]) if logged[k] else effects[chain, i, k]
+                for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                    phi[k, chain, row] = value
+
+
+@compiled
+def _squares(values: Array, responses: Array, starts: Array, squares: Array) -> None:
+    for chain in range(len(values)):
+        for i in range(len(starts) - 1):
+            total = 0.0
+            for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                total += (responses[row] - values[chain, row]) ** 2
+            squares[chain, i] = total
+
+
+@inlined
+def _affine(kernel: Array, phi1: float, phi2: float, phi3: float) -> tuple[float, float, float, float]:
+    """In every named model a and b are constant in time, and c is linear: (a, b, slope of c, c at zero)."""
+    if kernel[0] == SHAPE_INVARIANT:
+        return phi1, np.exp(phi2), 1.0, -phi3
+    if kernel[0] == CIRCADIAN:
+        return phi1, kernel[1] * np.exp(phi2), 1 / kernel[2], -1 / (1 + np.exp(-phi3))
+    rate = np.exp(phi3)
+    return phi1, 1.0, rate, -phi2 * rate
+
+
+@compiled
+def _named_terms(kernel: Array, effects: Array, starts: Array, times: Array) -> tuple[Array, Array, Array]:
+    shape = (len(effects), len(times))
+    a, b, c = np.empty(shape), np.empty(shape), np.empty(shape)
+    for chain in range(len(effects)):
+        for i in range(effects.shape[1]):
+            level, scale, rate, shift = _affine(
+                kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2]
+            )
+            for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                a[chain, row], b[chain, row], c[chain, row] = level, scale, rate * times[row] + shift
+    return a, b, c
+
+
+@compiled
+def named_squares(
+    effects: Array, kernel: Array, starts: Array, times: Array, responses: Array, grid: Grid, curves: Array
+) -> Array:
+    """`Mean.squares` of a named model."""
+    squares = np.empty(effects.shape[:2])
+    for chain in range(len(effects)):
+        own = np.uint64(chain % len(curves))
+        for i in range(effects.shape[1]):
+            level, scale, rate, shift = _affine(
+                kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2]
+            )
+            total = 0.0
+            for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                residual = responses[row] - level - scale * curve_at(grid, curves, own, rate * times[row] + shift)
+                total += residual * residual
+            squares[chain, i] = total
+    return squares

@@ -1,0 +1,160 @@
+"""What the algorithms pass around: the problem, the chains, a curve step, and the finished solution."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from snmmstudy.estimation.base.compiling import compiled
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.panel import Panel
+from snmmstudy.estimation.models.effects import Parameters, Structure
+from snmmstudy.estimation.problem.means import Mean, Shape
+
+_MOST_DRAWS, _MOST_VALUES = 800, 6_000_000
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What tables and messages call the parameters."""
+
+    effects: list[str]  # (p,)
+    fixed: list[str]  # (q,)
+    numbered: bool  # gamma1 and rho12, and not var(ka) and cor(ka, V)
+
+    def variances(self, pairs: list[tuple[int, int]]) -> list[str]:
+        """The names of Gamma's entries, with correlations for covariances, and then of sigma^2."""
+        if self.numbered:
+            names = [f"gamma{j + 1}" if j == k else f"rho{j + 1}{k + 1}" for j, k in pairs]
+        else:
+            effects = self.effects
+            names = [f"var({effects[j]})" if j == k else f"cor({effects[j]}, {effects[k]})" for j, k in pairs]
+        return [*names, "sigma2"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The fixed inputs of a fit."""
+
+    panel: Panel
+    structure: Structure
+    labels: Labels
+    restricted: bool  # REML
+    spreads: Array  # (p,), a change in each effect that matters; it sets the units of every numerical step
+    level: int | None = None  # the effect that is added to the response
+    scale: int | None = None  # the effect whose exponential multiplies f
+    free_constant: bool = True  # whether f's constant is identified
+
+
+@dataclass
+class Chains:
+    """The missing data of m Markov chains."""
+
+    effects: Array  # (m, N, p), phi
+    fixed: Array  # (m, q), the beta about which each chain draws its effects
+
+
+class CurveStep(ABC):
+    """The part of an iteration that finds f, given the effects."""
+
+    shape: Shape
+    coefficients: Array  # (m, M), the current curves
+    is_posterior = False  # whether they are draws, so that the estimate is a posterior mean
+
+    @abstractmethod
+    def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:
+        """Find each chain's curve, and return the mean that it gives."""
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """How many parameters a curve amounts to."""
+        return np.count_nonzero(self.coefficients) / len(self.coefficients)
+
+    def draw_coefficients(self, count: int, residual_variance: float, rng: np.random.Generator) -> Array:
+        """Curves (count, M) that show the uncertainty of the first chain's, given its effects."""
+        return np.repeat(self.coefficients[:1], count, axis=0)
+
+    def notes(self) -> list[str]:
+        """What the user should know about the last curves."""
+        return []
+
+
+class KnownStep(CurveStep):
+    """The curve step for a known mean function, which has nothing to find."""
+
+    def __init__(self, problem: Problem, shape: Shape, n_chains: int) -> None:
+        self.shape, self.coefficients = shape, np.empty((n_chains, 0))
+        self._mean = shape.mean(problem.panel, self.coefficients)
+
+    def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:
+        return self._mean
+
+
+@dataclass(frozen=True)
+class Draws:
+    """D joint values of the fixed effects, the subjects' effects and the curve."""
+
+    fixed: Array  # (D, q)
+    effects: Array  # (D, N, p)
+    coefficients: Array  # (D, M)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What an algorithm returns."""
+
+    parameters: Parameters
+    average: Draws  # whose mean is the point estimate
+    spread: Draws  # whose variation is the uncertainty
+    trace: Array  # (iterations, q + p * p + 1), theta after each iteration
+    burn_in: int
+    converged: bool
+    message: str  # why not
+    curve_df: float
+    notes: list[str] = field(default_factory=list)
+
+
+def start_chains(
+    problem: Problem, start: Parameters, effects: Array | None, n_chains: int, rng: np.random.Generator
+) -> Chains:
+    """Chains at the given effects (1, N, p), or else drawn from the starting law."""
+    fixed = np.tile(start.fixed, (n_chains, 1))
+    if effects is not None:
+        return Chains(np.repeat(effects, n_chains, axis=0), fixed)
+    centres = problem.structure.means(fixed)
+    return Chains(centres + rng.standard_normal(centres.shape) @ start.root.T, fixed)
+
+
+def most_draws(n_values: int) -> int:
+    """How many draws of this many effects to keep."""
+    return min(max(_MOST_VALUES // n_values, 100), _MOST_DRAWS)
+
+
+def flatten(parameters: Parameters) -> Array:
+    """Theta as a row of a trace."""
+    return np.concatenate([parameters.fixed, parameters.covariance.ravel(), [parameters.residual_variance]])
+
+
+def unflatten(row: Array, n_effects: int) -> Parameters:
+    """The inverse of `flatten`."""
+    n_fixed = len(row) - n_effects**2 - 1
+    return Parameters(row[:n_fixed], row[n_fixed:-1].reshape(n_effects, n_effects), float(row[-1]))
+
+
+def recentre(structure: Structure, chains: Chains, which: Array) -> Array:
+    """Shift the effects marked in `which` (p,) so that each chain's eta averages zero; return the shifts (m, p)."""
+    return _recentre(chains.effects, structure.means(chains.fixed), which)
+
+
+@compiled
+def _recentre(effects: Array, centres: Array, which: Array) -> Array:
+    n_chains, n_subjects, n_effects = effects.shape
+    shifts = np.zeros((n_chains, n_effects))
+    for chain in range(n_chains):
+        for k in range(n_effects):
+            if which[k]:
+                for i in range(n_subjects):
+                    shifts[chain, k] += (effects[chain, i, k] - centres[chain, i, k]) / n_subjects
+                for i in range(n_subjects):
+                    effects[chain, i, k] -= shifts[chain, k]
+    return shifts

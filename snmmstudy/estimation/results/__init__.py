@@ -1,0 +1,1 @@
+"""All that follows a fit. Start with `fitted.py`."""

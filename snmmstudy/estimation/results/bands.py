@@ -1,0 +1,36 @@
+"""Bands from draws of a curve."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from snmmstudy.estimation.base.numerics import Array
+
+
+def pointwise(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
+    """The draws' quantiles at each point; `draws` has shape (D, n)."""
+    ordered = np.sort(draws, axis=0)
+    # The k-th of D draws has k / (D + 1) of the law below it on average.
+    place = np.clip((1 - level) / 2 * (len(draws) + 1) - 1, 0, (len(draws) - 1) / 2)
+    inner, share = min(int(place) + 1, len(draws) - 1), place % 1
+    lower = (1 - share) * ordered[int(place)] + share * ordered[inner]
+    upper = (1 - share) * ordered[-1 - int(place)] + share * ordered[-1 - inner]
+    return np.minimum(lower, estimate), np.maximum(upper, estimate)
+
+
+def simultaneous(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
+    """The pointwise band, stretched about the estimate until it holds that share of the draws at every point."""
+    lower, upper = pointwise(estimate, draws, level)
+    least = np.maximum(0.1 * (upper - lower), 1e-300)
+    below, above = np.maximum(estimate - lower, least), np.maximum(upper - estimate, least)
+    reach = np.maximum((estimate - draws) / below, (draws - estimate) / above).max(axis=1)
+    stretch = max(float(np.quantile(reach, level, method="higher")), 1.0)
+    return estimate - stretch * below, estimate + stretch * above
+
+
+def monte_carlo(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
+    """The paper's band: the Monte Carlo error of the draws' mean. It is not a confidence band."""
+    error = ndtri((1 + level) / 2) * draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
+    return estimate - error, estimate + error
+
+
+BANDS = {"pointwise": pointwise, "simultaneous": simultaneous, "monte_carlo": monte_carlo}

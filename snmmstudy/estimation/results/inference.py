@@ -1,0 +1,119 @@
+"""Standard errors and intervals of theta, from the Fisher information of the linearised model."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from snmmstudy.errors import InputError
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.problem.means import KnownShape
+from snmmstudy.estimation.results.fitted import Fitted
+
+NOT_IDENTIFIED, AT_BOUNDARY = "not identified", "at the boundary"
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}")
+
+
+def _logged(fit: Fitted) -> Array:
+    logged = np.zeros(len(fit.unidentified), bool)
+    if isinstance(fit.shape, KnownShape):
+        logged[: len(fit.shape.logged)] = fit.shape.logged
+    return logged
+
+
+def fixed_estimates(fit: Fitted) -> Array:
+    """Beta (q,) as reported: for the formulas as written, and with log-normal effects on their own scale."""
+    values = fit.covariates.uncentre() @ fit.solution.parameters.fixed
+    return np.exp(values, out=values, where=_logged(fit))
+
+
+def parameter_table(fit: Fitted, level: float) -> pd.DataFrame:
+    """A row a parameter: parameter, estimate, std_error, ci_low, ci_high, note."""
+    check_level(level)
+    tails = np.array([(1 - level) / 2, (1 + level) / 2])
+    rows = _fixed_rows(fit, tails) + _variance_rows(fit, tails)
+    return pd.DataFrame(rows, columns=["parameter", "estimate", "std_error", "ci_low", "ci_high", "note"])
+
+
+def trace_table(fit: Fitted) -> pd.DataFrame:
+    """The parameters after each iteration, named and scaled as in `parameter_table`."""
+    trace, labels, pairs = fit.solution.trace, fit.problem.labels, fit.problem.structure.pairs
+    fixed = trace[:, : len(labels.fixed)] @ fit.covariates.uncentre().T
+    np.exp(fixed, out=fixed, where=_logged(fit))
+    gamma = trace[:, len(labels.fixed) : -1].reshape(len(trace), len(labels.effects), -1)
+    entries = [gamma[:, j, k] / (1 if j == k else np.sqrt(gamma[:, j, j] * gamma[:, k, k])) for j, k in pairs]
+    index = pd.RangeIndex(1, len(trace) + 1, name="iteration")
+    return pd.DataFrame(
+        np.column_stack([fixed, *entries, trace[:, -1]]), index, [*labels.fixed, *labels.variances(pairs)]
+    )
+
+
+def _between_df(fit: Fitted) -> Array:
+    """For each effect, the subjects less its fixed effects."""
+    return np.maximum(len(fit.effects) - np.bincount(fit.problem.structure.targets), 1)
+
+
+def _fixed_rows(fit: Fitted, tails: Array) -> list[tuple]:
+    structure, transform = fit.problem.structure, fit.covariates.uncentre()
+    estimates = transform @ fit.solution.parameters.fixed
+    errors = np.sqrt(np.diag(transform @ fit.marginal.fixed_covariance @ transform.T))
+    if (level := fit.problem.level) is not None:
+        # The mean level trades against f's constant, which the information given f does not see.
+        errors[level] = max(errors[level], np.std(fit.solution.spread.fixed @ transform[level]))
+    within = max(len(fit.problem.panel) - len(fit.effects) - len(estimates), 1)
+    df = np.where(structure.latent, _between_df(fit)[structure.targets], within)
+    intervals = estimates[:, None] + errors[:, None] * stats.t.ppf(tails, df[:, None])
+    intervals[fit.unidentified] = np.nan
+    errors[fit.unidentified & ~structure.latent] = np.nan
+    logged = _logged(fit)
+    with np.errstate(over="ignore"):
+        estimates[logged], intervals[logged] = np.exp(estimates[logged]), np.exp(intervals[logged])
+    errors[logged] *= estimates[logged]
+    notes = np.where(fit.unidentified, NOT_IDENTIFIED, "").tolist()
+    return list(zip(fit.problem.labels.fixed, estimates, errors, *intervals.T, notes, strict=True))
+
+
+def _variance_rows(fit: Fitted, tails: Array) -> list[tuple]:
+    parameters, pairs = fit.solution.parameters, fit.problem.structure.pairs
+    gamma, covariance = parameters.covariance, fit.marginal.variance_covariance
+    names, errors, rows = fit.problem.labels.variances(pairs), np.sqrt(np.abs(np.diag(covariance))), []
+    for place, (j, k) in enumerate(pairs):
+        if j == k:
+            interval = _variance_interval(gamma[j, j], errors[place], _between_df(fit)[j], tails)
+            note = AT_BOUNDARY if _near_zero(fit, j) else ""
+            rows.append((names[place], gamma[j, j], errors[place], *interval, note))
+            continue
+        scale = np.sqrt(gamma[j, j] * gamma[k, k])
+        rho, gradient = gamma[j, k] / scale, np.zeros(len(covariance))
+        gradient[[place, pairs.index((j, j)), pairs.index((k, k))]] = (
+            1 / scale,
+            -rho / 2 / gamma[j, j],
+            -rho / 2 / gamma[k, k],
+        )
+        error = np.sqrt(abs(gradient @ covariance @ gradient))
+        safe = np.clip(rho, -1 + 1e-12, 1 - 1e-12)
+        interval = np.tanh(np.arctanh(safe) + stats.norm.ppf(tails) * error / (1 - safe**2))
+        rows.append((names[place], rho, error, *interval, AT_BOUNDARY if abs(rho) > 0.99 else ""))
+    variance = parameters.residual_variance
+    # A drawn or fitted curve takes degrees of freedom from the residuals that the information given f still counts.
+    n_residual = 2 * (variance / errors[-1]) ** 2
+    df = max(n_residual - fit.solution.curve_df, n_residual / 2, 1)
+    rows.append((names[-1], variance, variance * np.sqrt(2 / df), *(variance * df / stats.chi2.isf(tails, df)), ""))
+    return rows
+
+
+def _variance_interval(variance: float, error: float, df: float, tails: Array) -> Array:
+    """The interval of a one-way layout with the same standard error, in which variance + noise is chi-squared."""
+    noise = max(error * np.sqrt(df / 2) - variance, 0)
+    return np.maximum((variance + noise) * df / stats.chi2.isf(tails, df) - noise, 0)
+
+
+def _near_zero(fit: Fitted, effect: int) -> bool:
+    """Whether a variance is below what noise alone would give in 99 of 100 such layouts."""
+    variance, df = fit.solution.parameters.covariance[effect, effect], _between_df(fit)[effect]
+    total = np.sqrt(len(fit.effects) / max(np.sum(fit.marginal.weights[:, effect, effect] ** 2), 1e-300))
+    return bool(variance < (total - variance) * (stats.chi2.ppf(0.99, df) / df - 1))

@@ -1,0 +1,66 @@
+"""The marginal log-likelihood at the estimates, by importance sampling."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from snmmstudy.estimation.base.numerics import Array, apply, quadratic_form, square_root
+from snmmstudy.estimation.linearised.local import conditional_modes
+from snmmstudy.estimation.results.fitted import Fitted
+
+_DF, _PRIOR_SHARE = 5, 0.1
+
+
+class LogLikelihood(NamedTuple):
+    """An estimate and its Monte Carlo standard error."""
+
+    value: float
+    error: float
+
+
+def log_likelihood(fit: Fitted, n_draws: int) -> LogLikelihood:
+    """log p(y; theta, f), summed over subjects.
+
+    Each subject's proposal is a Student t about its conditional mode, mixed with the prior so that the weights
+    stay bounded if there is another mode.
+    """
+    problem, parameters, rng = fit.problem, fit.solution.parameters, fit.rng(0)
+    random, variance = problem.structure.random, parameters.residual_variance
+    centres, size = problem.structure.means(fit.fixed[None]), int(random.sum())
+    start = np.where(random, fit.effects, centres)
+    modes = (conditional_modes(problem, fit.mean, start, centres, parameters, 3, 0.02) - centres)[0][:, random]
+    root = square_root(fit.marginal.conditional_covariance[:, random][:, :, random])
+    prior_root = square_root(parameters.covariance[random][:, random])
+    whiten, prior_whiten = np.linalg.inv(root), np.linalg.inv(prior_root)
+    student = gammaln((_DF + size) / 2) - gammaln(_DF / 2) - size / 2 * np.log(_DF * np.pi) - np.linalg.slogdet(root)[1]
+    gaussian = -size / 2 * np.log(2 * np.pi) - np.linalg.slogdet(prior_root)[1]
+
+    def log_weights(count: int) -> Array:
+        normals = rng.standard_normal((count, *modes.shape))
+        near = modes + apply(root, normals) * np.sqrt(_DF / rng.chisquare(_DF, (count, len(modes), 1)))
+        deviations = np.where(rng.random((count, len(modes), 1)) < _PRIOR_SHARE, normals @ prior_root.T, near)
+        prior = gaussian - quadratic_form(deviations, prior_whiten.T @ prior_whiten) / 2
+        local = student - (_DF + size) / 2 * np.log1p((apply(whiten, deviations - modes) ** 2).sum(axis=2) / _DF)
+        effects = np.repeat(centres, count, axis=0)
+        effects[..., random] += deviations
+        squares = np.nan_to_num(fit.mean.squares(effects), nan=np.inf)
+        proposal = np.logaddexp(np.log(_PRIOR_SHARE) + prior, np.log1p(-_PRIOR_SHARE) + local)
+        return prior - proposal - squares / (2 * variance)
+
+    batch = max(500_000 // len(problem.panel), 1)
+    first = second = np.full(len(modes), -np.inf)  # logarithms of the sums of the weights and of their squares
+    for done in range(0, n_draws, batch):
+        weights = log_weights(min(batch, n_draws - done))
+        first = np.logaddexp(first, np.logaddexp.reduce(weights))
+        second = np.logaddexp(second, np.logaddexp.reduce(2 * weights))
+    value = (first - np.log(n_draws)).sum() - len(problem.panel) / 2 * np.log(2 * np.pi * variance)
+    errors = np.maximum(np.exp(second - 2 * first) - 1 / n_draws, 0).sum()
+    return LogLikelihood(float(value + errors / 2), float(np.sqrt(errors)))  # the log of a mean is biased low
+
+
+def restricted(fit: Fitted, marginal: LogLikelihood) -> LogLikelihood:
+    """The likelihood with the identified fixed effects integrated out, by Laplace's method."""
+    free = ~fit.unidentified
+    log_determinant = np.linalg.slogdet(fit.marginal.fixed_information[free][:, free])[1]
+    return LogLikelihood(float(marginal.value + (free.sum() * np.log(2 * np.pi) - log_determinant) / 2), marginal.error)

@@ -1,0 +1,145 @@
+"""Draws of the population curve, and of known and new subjects' curves."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from snmmstudy.errors import InputError, listing
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.panel import Panel
+from snmmstudy.estimation.inputs.observations import column, id_text, number_subjects, numbers, subject_values
+from snmmstudy.estimation.linearised.local import search_modes
+from snmmstudy.estimation.problem.state import Chains, Draws
+from snmmstudy.estimation.results import bands
+from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.saem.sampler import Sampler
+
+_ROWS = 4000  # predicted at once
+_LEAST_DRAWS = 400
+
+
+def population(fit: Fitted, draws: Draws, times: Array, given: Mapping[str, Any] | None = None) -> Array:
+    """The curves (D, n) of a subject whose random effects are zero; by default, with the average covariates.
+
+    `given` holds values of the covariates and of the columns that a known function reads.
+    """
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"at must map covariates to values, such as {{'sex': 'female'}}, not {given!r}")
+    given, structure = dict(given or {}), fit.problem.structure
+    for name in given:
+        if name not in (*fit.covariates.columns, *fit.problem.panel.columns):
+            raise InputError(f"{name!r} is not a covariate of this fit")
+    columns = {name: np.full(len(times), given.get(name, x.mean())) for name, x in fit.problem.panel.columns.items()}
+    row = structure.covariates.mean(axis=0, keepdims=True)
+    if given.keys() & set(fit.covariates.columns):
+        row = fit.covariates.at(given)
+    panel = Panel(np.zeros(len(times), int), times, np.zeros(len(times)), columns)
+    return fit.values(panel, replace(structure, covariates=row).means(draws.fixed), draws.coefficients)
+
+
+def known_subjects(fit: Fitted, draws: Draws, subjects: Array, rows: Panel) -> Array:
+    """The curves (D, n) on a panel whose subjects are these of the fit's."""
+    return fit.values(rows, draws.effects[:, subjects], draws.coefficients)
+
+
+def new_subject(fit: Fitted, covariates: Array, seen: Panel | None, wanted: Panel) -> tuple[Array, Array]:
+    """The estimate (n,) and the draws (D, n) for one new subject with centred covariates (1, q).
+
+    With no observation the estimate is the population curve. With some, each draw of the curve and of beta gets
+    a Markov chain for the subject's effects.
+    """
+    spread, parameters, rng = fit.solution.spread, fit.solution.parameters, fit.rng(1)
+    structure = replace(fit.problem.structure, covariates=covariates, anchored=np.ones(covariates.size, bool))
+    picks = np.arange(max(len(spread.fixed), _LEAST_DRAWS)) % len(spread.fixed)
+    fixed, coefficients = spread.fixed[picks], spread.coefficients[picks]
+    centres = structure.means(fixed)
+    if seen is None:
+        effects = centres + rng.standard_normal(centres.shape) @ parameters.root.T
+        average = fit.solution.average
+        estimate = fit.values(wanted, structure.means(average.fixed), average.coefficients).mean(axis=0)
+        return estimate, fit.values(wanted, effects, coefficients)
+    problem = replace(fit.problem, panel=seen, structure=structure)
+    centre = structure.means(fit.fixed[None])
+    mode = search_modes(problem, fit.shape.mean(seen, fit.coefficients), centre, centre, parameters, rng)
+    chains, sampler = Chains(centres + mode - centre, fixed), Sampler(replace(problem, restricted=False))
+    mean = fit.shape.mean(seen, coefficients)
+    for _ in range(3):
+        sampler.measure(mean, chains)
+        sampler.shape_proposals(parameters)
+        sampler.update(chains, mean, parameters, 12, 0.3, rng)
+    values = fit.values(wanted, chains.effects, coefficients)
+    return values.mean(axis=0), values
+
+
+def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level: float | None, noise: bool) -> Array:
+    """The estimate and, with a level, the two limits at each row of a frame; (3, rows), NaN where the time is."""
+    data, result = fit.data, np.full((3, len(frame)), np.nan)
+    labels = column(frame, data.subject)
+    if labels.isna().any():
+        raise InputError(
+            f"column {data.subject!r}, row {frame.index[labels.isna().to_numpy()][0]}: the subject is missing"
+        )
+    if frame.empty:
+        return result
+    codes, ids = number_subjects(labels)
+    order, rows = _rows(fit, frame, codes)
+    numbering = {id_text(label): number for number, label in enumerate(data.ids)}
+    known = np.array([numbering.get(id_text(label), -1) for label in ids])[codes[order]]
+
+    def store(places: Array, estimate: Array, draws: Array | None) -> None:
+        result[0, order[places]] = estimate
+        if level is not None and draws is not None:
+            if noise:
+                draws = np.tile(draws, (-(-2000 // len(draws)), 1))
+                errors = fit.rng(2).standard_normal((len(draws), 1))
+                draws = draws + np.sqrt(fit.solution.parameters.residual_variance) * errors
+            result[1:, order[places]] = bands.pointwise(estimate, draws, level)
+
+    old = np.flatnonzero(known >= 0)
+    for first in range(0, len(old), _ROWS):
+        places = old[first : first + _ROWS]
+        part = rows.take(places)
+        subjects = known[places[part.starts[:-1]]]
+        draws = None if level is None else known_subjects(fit, fit.solution.spread, subjects, part)
+        store(places, known_subjects(fit, fit.solution.average, subjects, part).mean(axis=0), draws)
+
+    if given is not None and (
+        clash := sorted(numbering.keys() & set(column(given, data.subject).map(id_text)) & set(map(id_text, ids)))
+    ):
+        raise InputError(
+            f"given has rows of {listing(clash)}, who are in the fit; give new subjects new ids, or fit again with "
+            "the new rows"
+        )
+    sources = frame if given is None else given
+    names = column(sources, data.subject).map(id_text).to_numpy() if (known < 0).any() else np.empty(0)
+    for code in np.unique(rows.subjects[known < 0]):
+        places, own = np.flatnonzero(rows.subjects == code), sources[names == id_text(ids[code])]
+        covariates = _covariates(fit, pd.concat([frame[codes == code], own]), ids[code])
+        store(places, *new_subject(fit, covariates, _seen(fit, own, given is not None), rows.take(places)))
+    return result
+
+
+def _rows(fit: Fitted, frame: pd.DataFrame, codes: Array, responses: Array | None = None) -> tuple[Array, Panel]:
+    """The usable rows' positions, ordered by subject and time, and their panel."""
+    times = fit.data.clock.to_model(column(frame, fit.data.time))
+    columns = {name: numbers(column(frame, name)) for name in fit.problem.panel.columns}
+    responses = np.zeros(len(times)) if responses is None else responses
+    order = np.lexsort((responses, times, codes))
+    order = order[np.isfinite(sum(columns.values(), times + responses))[order]]
+    return order, Panel(codes[order], times[order], responses[order], {name: x[order] for name, x in columns.items()})
+
+
+def _seen(fit: Fitted, rows: pd.DataFrame, required: bool) -> Panel | None:
+    if not required and fit.data.response not in rows.columns:
+        return None
+    panel = _rows(fit, rows, np.zeros(len(rows), int), numbers(column(rows, fit.data.response)))[1]
+    return panel if len(panel) else None
+
+
+def _covariates(fit: Fitted, rows: pd.DataFrame, label: Any) -> Array:
+    codes = np.zeros(len(rows), int)
+    values = {name: subject_values(column(rows, name), codes, [label]) for name in fit.covariates.columns}
+    return fit.covariates.for_subjects(values, 1)

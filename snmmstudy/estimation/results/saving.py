@@ -1,0 +1,133 @@
+"""The saved form of a fit: a JSON header and plain arrays. It holds no code, so opening one runs none."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from snmmstudy import __version__
+from snmmstudy.errors import InputError
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.panel import Panel
+from snmmstudy.estimation.dictionary.composing import Dictionary
+from snmmstudy.estimation.dictionary.table import from_entries
+from snmmstudy.estimation.inputs.covariates import Covariates
+from snmmstudy.estimation.inputs.observations import Clock, Observations
+from snmmstudy.estimation.models.effects import Structure
+from snmmstudy.estimation.models.model import Model
+from snmmstudy.estimation.problem.means import CurveShape, KnownShape, Shape
+from snmmstudy.estimation.problem.state import Draws, Labels, Problem, Solution, flatten, unflatten
+from snmmstudy.estimation.results.fitted import Fitted
+
+FORMAT, FORMAT_VERSION = "snmmstudy fit", 1
+_DATA = ("subject", "time", "response", "ids", "rows", "covariates", "notes")
+_SOLUTION = ("burn_in", "converged", "message", "curve_df", "notes")
+
+
+def pack(fit: Fitted, formulas: dict[str, str]) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays of a fit. A Python function is recorded as null."""
+    problem, solution, shape, panel = fit.problem, fit.solution, fit.shape, fit.problem.panel
+    header: dict[str, Any] = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "data": {key: getattr(fit.data, key) for key in _DATA},
+        "clock": asdict(fit.data.clock),
+        "columns": list(panel.columns),
+        "formulas": formulas,
+        "labels": asdict(problem.labels),
+        "problem": {
+            "restricted": problem.restricted,
+            "level": problem.level,
+            "scale": problem.scale,
+            "free_constant": problem.free_constant,
+        },
+        "full": problem.structure.full,
+        "solution": {key: getattr(solution, key) for key in _SOLUTION},
+        "seed": fit.seed,
+    }
+    arrays = {
+        "subjects": panel.subjects,
+        "raw_times": fit.data.raw_times,
+        "responses": panel.responses,
+        "spreads": problem.spreads,
+        "random": problem.structure.random,
+        "anchored": problem.structure.anchored,
+        "shrinkage": problem.structure.shrinkage,
+        "centres": fit.covariates.centres,
+        "unidentified": fit.unidentified,
+        "parameters": flatten(solution.parameters),
+        "trace": solution.trace,
+        **{f"column_{i}": values for i, values in enumerate(panel.columns.values())},
+    }
+    for entry in fields(Draws):
+        arrays[f"spread_{entry.name}"] = getattr(solution.spread, entry.name)
+        if getattr(solution.average, entry.name) is not getattr(solution.spread, entry.name):
+            arrays[f"average_{entry.name}"] = getattr(solution.average, entry.name)
+    if isinstance(shape, CurveShape):
+        table = shape.table
+        header["model"] = {entry.name: _text(getattr(shape.model, entry.name)) for entry in fields(Model)}
+        header["atoms"] = {"names": table.names, "periodic": table.grid.periodic}
+        arrays |= {"edges": table.edges, "cells": table.cells, "atoms": table.pattern.atoms, "pieces": table.pieces}
+    else:
+        header["function"] = {"function": _text(shape.function), "effects": shape.effects, "logged": shape.logged}
+    return header, arrays
+
+
+def _text(value: Any) -> Any:
+    return None if callable(value) else value
+
+
+def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Fitted:
+    """The inverse of `pack`. `model` stands in for what was written in Python."""
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise InputError("this file is not a saved snmmstudy fit")
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"this fit is in format version {header['format_version']}, and snmmstudy {__version__} reads up to "
+            f"version {FORMAT_VERSION}; upgrade snmmstudy"
+        )
+    clock, labels = Clock(**header["clock"]), Labels(**header["labels"])
+    columns = {name: arrays[f"column_{i}"] for i, name in enumerate(header["columns"])}
+    panel = Panel(arrays["subjects"], arrays["raw_times"] - clock.centre, arrays["responses"], columns)
+    data = Observations(panel=panel, raw_times=arrays["raw_times"], clock=clock, **header["data"])
+    covariates = Covariates(header["formulas"], labels.effects, data.covariates, len(data.ids))
+    covariates.centres = arrays["centres"]
+    structure = Structure(
+        covariates.matrix, covariates.targets, arrays["random"], header["full"], arrays["anchored"], arrays["shrinkage"]
+    )
+    problem = Problem(panel, structure, labels, spreads=arrays["spreads"], **header["problem"])
+    spread = {entry.name: arrays[f"spread_{entry.name}"] for entry in fields(Draws)}
+    average = {name: arrays.get(f"average_{name}", values) for name, values in spread.items()}
+    parameters = unflatten(arrays["parameters"], len(labels.effects))
+    solution = Solution(parameters, Draws(**average), Draws(**spread), arrays["trace"], **header["solution"])
+    shape = _shape(header, arrays, model)
+    return Fitted(data, covariates, problem, shape, solution, arrays["unidentified"], header["seed"])
+
+
+def _shape(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Shape:
+    saved = header.get("model") or header["function"]
+    in_python = any(saved.get(key, "") is None for key in ("a", "b", "c", "function"))
+    if in_python and model is None:
+        raise InputError(
+            "this fit's model was written in Python, which a saved fit cannot hold; pass it again as model="
+        )
+    if "function" in header:
+        return KnownShape(model if in_python else saved["function"], saved["effects"], saved["logged"])
+    cells, atoms = arrays["cells"].astype(np.int64), arrays["atoms"].astype(np.int64)
+    table = from_entries(
+        header["atoms"]["names"], arrays["edges"], header["atoms"]["periodic"], cells, atoms, arrays["pieces"]
+    )
+    return CurveShape(model if in_python else Model(**saved), table)
+
+
+def plain_option(value: Any) -> Any:
+    """An estimator's option as JSON. One that JSON cannot hold, such as a Generator, becomes null."""
+    if isinstance(value, Dictionary):
+        return value.to_config()
+    if isinstance(value, dict):
+        return {key: plain_option(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        entries = [plain_option(entry) for entry in value]
+        return None if any(entry is None for entry in entries) else entries
+    return value if isinstance(value, str | int | float | np.generic) else None

@@ -1,0 +1,79 @@
+"""A fit as text."""
+
+import textwrap
+
+import pandas as pd
+
+from snmmstudy.estimation.problem.means import CurveShape
+from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.likelihood import LogLikelihood
+
+_WIDTH = 88
+
+
+class Summary(str):
+    """Text that shows as it prints, in a notebook too."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def facts(fit: Fitted, method: str, likelihood: LogLikelihood) -> dict[str, str]:
+    """What was fitted, to what, and how it ended."""
+    data, counts, solution, shape = fit.data, fit.problem.panel.counts, fit.solution, fit.shape
+    if isinstance(shape, CurveShape):
+        model = f"{shape.model.name}: {shape.model.equation}"
+        model += f", t = {data.time} - {data.clock.centre:.6g}" if data.clock.centre else ""
+    else:
+        model = shape.function if isinstance(shape.function, str) else getattr(shape.function, "__name__", "function")
+    return {
+        "Model": model,
+        "Method": f"{method}, {'REML' if fit.problem.restricted else 'ML'}",
+        "Response": f"{data.response} over {data.time}" + (" (in days)" if data.clock.kind != "number" else ""),
+        "Observations": f"{counts.sum()}",
+        "Subjects": f"{len(counts)} ({data.subject}), with {counts.min()} to {counts.max()} observations each",
+        "Converged": f"{'yes' if solution.converged else 'NO'}, after {len(solution.trace)} iterations",
+        "Log-likelihood": f"{likelihood.value:.2f} (Monte Carlo error {likelihood.error:.2f})",
+    }
+
+
+def meanings(fit: Fitted) -> list[str]:
+    """What each row of the parameter table is, in words."""
+    structure, names = fit.problem.structure, fit.problem.labels.effects
+    if isinstance(fit.shape, CurveShape):
+        names = list(fit.shape.model.meanings or names)
+    else:
+        names = [f"log {name}" if logged else name for name, logged in zip(names, fit.shape.logged, strict=True)]
+    means = [
+        f"median {name[4:]}" if name.startswith("log ") and not fit.problem.labels.numbered else f"mean {name}"
+        for name in names
+    ]
+    slopes = [f"effect on {names[k]}" for k in structure.targets[len(names) :]]
+    spreads = [
+        f"variance of {names[j]}" if j == k else f"correlation of {names[j]} and {names[k]}" for j, k in structure.pairs
+    ]
+    return [*means, *slopes, *spreads, "residual variance"]
+
+
+def describe(
+    fit: Fitted, method: str, parameters: pd.DataFrame, level: float, likelihood: LogLikelihood, warnings: list[str]
+) -> Summary:
+    """The text of `summary`."""
+    title = "Semiparametric nonlinear" if isinstance(fit.shape, CurveShape) else "Nonlinear"
+    lines = [f"{title} mixed-effects model", "=" * _WIDTH]
+    lines += [f"{key + ':':<16}{value}" for key, value in facts(fit, method, likelihood).items()]
+    width, n_fixed = max(parameters.parameter.str.len().max(), 19) + 1, len(fit.problem.labels.fixed)
+    heads = "".join(
+        f"{head:>11}" for head in ("Estimate", "Std.Err.", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]")
+    )
+    for place, (row, meaning) in enumerate(zip(parameters.to_numpy(), meanings(fit), strict=True)):
+        if place in (0, n_fixed):
+            lines += ["-" * _WIDTH, f"{'Variance components' if place else 'Fixed effects':<{width}}{heads}"]
+        figures = "".join(f"{'' if pd.isna(value) else format(value, '.5g'):>11}" for value in row[1:5])
+        lines.append(f"{row[0]:<{width}}{figures}  {meaning}{f' ({row[5]})' if row[5] else ''}")
+    lines.append("=" * _WIDTH)
+    lines += [
+        textwrap.fill(f"Warning: {warning}", _WIDTH, subsequent_indent="  ", break_long_words=False)
+        for warning in warnings
+    ]
+    return Summary("\n".join(lines))

@@ -1,0 +1,1 @@
+"""The one SAEM loop. Start with `loop.py`."""

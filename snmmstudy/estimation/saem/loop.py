@@ -1,0 +1,153 @@
+"""The one SAEM loop (the paper's section 4). The curve step and the criterion are what vary."""
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+from tqdm import tqdm
+
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.linearised.local import Marginal
+from snmmstudy.estimation.models.effects import Parameters
+from snmmstudy.estimation.problem.means import Mean
+from snmmstudy.estimation.problem.state import (
+    Chains,
+    CurveStep,
+    Draws,
+    Problem,
+    Solution,
+    flatten,
+    most_draws,
+    unflatten,
+)
+from snmmstudy.estimation.saem import convergence
+from snmmstudy.estimation.saem.criteria import MaximumLikelihood, RestrictedLikelihood, Statistics
+from snmmstudy.estimation.saem.guards import VarianceGuard, rescue_subjects
+from snmmstudy.estimation.saem.sampler import Sampler
+from snmmstudy.estimation.saem.schedule import AutomaticSchedule, Schedule
+
+_RETUNE = 10  # iterations between two shapings of the proposals
+
+
+class Saem:
+    """A run of SAEM from given chains and a starting theta."""
+
+    def __init__(
+        self, problem: Problem, curve_step: CurveStep, chains: Chains, start: Parameters, schedule: Schedule
+    ) -> None:
+        self.problem, self.curve_step, self.schedule = problem, curve_step, schedule
+        self.chains, self.parameters = chains, start
+        self.criterion = (RestrictedLikelihood if problem.restricted else MaximumLikelihood)(
+            problem, start, curve_step.is_posterior
+        )
+        self.sampler = Sampler(problem)
+        self.guard = VarianceGuard(problem, schedule)
+        self.statistics: Statistics = []
+        self.trace: list[Array] = []
+        self.kept: dict[int, tuple[Array, Array, Array]] = {}
+
+    def iterate(self, k: int, rng: np.random.Generator) -> None:
+        """Iteration k, counted from 1."""
+        chains, theta, step_size = self.chains, self.parameters, self.schedule.step_size(k)
+
+        # Curve step: one f a chain, given that chain's effects.
+        mean = self.curve_step.update(chains, theta, rng)
+        gain = self._tune(k, mean, rng)
+
+        # S step: the missing data, given y, theta and f.
+        squares = self.sampler.update(chains, mean, theta, self.schedule.n_sweeps, gain, rng)
+        simulated = self.criterion.statistics(chains, squares, theta, rng)
+
+        # A step: s <- s + gamma_k (S - s).
+        previous = self.statistics or simulated
+        self.statistics = [old + step_size * (new - old) for old, new in zip(previous, simulated, strict=True)]
+
+        # M step.
+        maximum = self.criterion.maximise(self.statistics, chains, theta)
+        self.parameters = self.guard.limit(k, maximum, theta, self.sampler.curvature)
+        self.trace.append(flatten(self.parameters))
+
+    def run(self, rng: np.random.Generator, progress: bool = False, first_check_only: bool = False) -> Solution:
+        """Iterate until the run has converged or the schedule ends. A run stopped at its first check can go on."""
+        schedule, chains, message = self.schedule, self.chains, ""
+        room = most_draws(chains.effects[0].size) // len(chains.effects) + 1
+        bar = tqdm(desc="SAEM", unit=" iterations", delay=5, mininterval=2, leave=False) if progress else None
+        for length in schedule.checkpoints():
+            first = schedule.first_kept(length)
+            stride = -(-(length - first + 1) // room)
+            self.kept = {k: self.kept[k] for k in _spaced([k for k in self.kept if k >= first], room)}
+            for k in range(len(self.trace) + 1, length + 1):
+                self.iterate(k, rng)
+                if k >= first and (length - k) % stride == 0:
+                    self.kept[k] = (chains.fixed.copy(), chains.effects.copy(), self.curve_step.coefficients.copy())
+                if bar is not None:
+                    bar.total = length
+                    bar.update(k - bar.n)
+            if not (message := self._judge()) or first_check_only:
+                break
+        if bar is not None:
+            bar.close()
+        return self._solution(_spaced(list(self.kept), room), message, rng)
+
+    def _tune(self, k: int, mean: Mean, rng: np.random.Generator) -> float:
+        """Adapt the proposals, and return the rate at which their scales may adapt; it dies out after the burn-in."""
+        burn_in = self.schedule.burn_in
+        if isinstance(self.schedule, AutomaticSchedule) and k == burn_in // 2:
+            rescue_subjects(self.problem, self.curve_step, mean, self.chains, self.parameters, rng)
+        if k % _RETUNE == 1:
+            if k <= burn_in + 1:
+                self.sampler.measure(mean, self.chains)
+            self.sampler.shape_proposals(self.parameters)
+        return 0.5 / max(k - burn_in, 1)
+
+    def _estimate(self) -> Parameters:
+        if isinstance(self.schedule, AutomaticSchedule):
+            window = self.trace[self.schedule.first_kept(len(self.trace)) - 1 :]
+            return unflatten(np.mean(window, axis=0), len(self.problem.spreads))
+        return self.parameters
+
+    def _judge(self) -> str:
+        """Judge the identified parameters on what each iteration alone would give, which small steps cannot hide."""
+        problem, length, estimate = self.problem, len(self.trace), self._estimate()
+        automatic = self.schedule if isinstance(self.schedule, AutomaticSchedule) else None
+        first = max(automatic.first_kept(length) if automatic else length // 2 + 1, 2)
+        trace = np.array(self.trace[first - 2 :])
+        step_sizes = np.array([self.schedule.step_size(k) for k in range(first, length + 1)])
+        unsmoothed = trace[:-1] + np.diff(trace, axis=0) / step_sizes[:, None]
+
+        marginal = Marginal(problem, self.sampler.curvature, estimate)
+        n_fixed, n_effects = len(estimate.fixed), len(problem.spreads)
+        fixed = np.arange(n_effects if self.curve_step.coefficients.size else 0, n_fixed)  # f can mimic any mean
+        columns = [*fixed, *(n_fixed + j * n_effects + k for j, k in problem.structure.pairs), -1]
+        variances = np.append(np.diag(marginal.fixed_covariance)[fixed], np.diag(marginal.variance_covariance))
+        names = [*(problem.labels.fixed[j] for j in fixed), *problem.labels.variances(problem.structure.pairs)]
+        precision = automatic.allowed_error(length) if automatic else None
+        return convergence.judge(unsmoothed[:, columns], np.sqrt(np.abs(variances)), names, precision)
+
+    def _solution(self, iterations: list[int], message: str, rng: np.random.Generator) -> Solution:
+        structure, estimate = self.problem.structure, self._estimate()
+        fixed, effects, coefficients = (np.concatenate(x) for x in zip(*map(self.kept.get, iterations), strict=True))
+        # Each draw's population is placed by its own subjects, wherever that chain's f has slid to.
+        centres = structure.regress(effects, estimate.precision, fixed, structure.latent)
+        average = Draws(centres, effects, coefficients)
+        # The paper's schedule keeps too few draws for a quantile, so each serves for several draws of beta.
+        if (copies := most_draws(effects[0].size) // 2 // len(fixed)) > 1:
+            centres, effects, coefficients = (np.concatenate([x] * copies) for x in (centres, effects, coefficients))
+        drawn = structure.regress(
+            effects, estimate.precision, centres, structure.latent, rng.standard_normal(centres.shape)
+        )
+        if self.curve_step.is_posterior:
+            average = Draws(drawn, effects, coefficients)
+        # Gamma is itself estimated from N subjects: widen as Student's t does at 95%.
+        widened = centres + (drawn - centres) * stdtrit(max(effects.shape[1] - 1, 2), 0.975) / ndtri(0.975)
+        if not self.problem.restricted:  # the values that the chains shared follow the likelihood to the power m
+            widened += (centres - centres.mean(axis=0)) * self.sampler.shared * (np.sqrt(len(self.chains.fixed)) - 1)
+        spread = Draws(widened, effects, coefficients)
+        trace, df, notes = np.array(self.trace), self.curve_step.degrees_of_freedom, self.curve_step.notes()
+        return Solution(estimate, average, spread, trace, self.schedule.burn_in, not message, message, df, notes)
+
+
+def _spaced(iterations: list[int], most: int) -> list[int]:
+    """At most this many of the iterations, evenly spaced in time."""
+    if len(iterations) <= most:
+        return iterations
+    places = np.searchsorted(iterations, np.linspace(iterations[0], iterations[-1], most))
+    return [iterations[place] for place in np.unique(places)]

@@ -1,0 +1,65 @@
+"""Where a fit starts: at what the user gave, and for the rest at a rough fit to the data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.curves.pilot import Pilot, run_pilot
+from snmmstudy.estimation.inputs.arranging import Arranged, known_spreads
+from snmmstudy.estimation.inputs.options import CurveOptions, Options
+from snmmstudy.estimation.models.effects import Parameters
+from snmmstudy.estimation.models.model import Model
+from snmmstudy.estimation.problem.means import KnownShape
+
+
+@dataclass(frozen=True)
+class Start:
+    """The start of a fit with an unknown curve."""
+
+    parameters: Parameters
+    effects: Array | None  # (1, N, p); None if the user gave all of theta, from which they are then drawn
+    fixed: Array  # (q,), beta before the pilot
+    pilot: Pilot | None  # None if nothing needs it
+
+
+def find_start(
+    arranged: Arranged, model: Model, options: Options, curve: CurveOptions, rng: np.random.Generator
+) -> tuple[Arranged, Start]:
+    """The start for an unknown curve, and the problem with its covariates centred."""
+    fixed, covariance, variance = arranged.fixed, options.start_covariance, options.start_residual_variance
+    if arranged.covariates.terms:
+        # f is anchored on the subjects that show it, so that a group with a flat curve is free to move.
+        arranged = arranged.centred_on(run_pilot(arranged.problem, model, fixed, rng).information)
+    if curve.start is not None and covariance is not None and variance is not None:
+        places_atoms = options.method == "joint_saem" or (model.period is None and curve.dictionary is None)
+        pilot = run_pilot(arranged.problem, model, fixed, rng) if places_atoms else None
+        return arranged, Start(Parameters(fixed, covariance, variance), None, fixed, pilot)
+    pilot = run_pilot(arranged.problem, model, fixed, rng)
+    found = pilot.parameters
+    covariance = found.covariance if covariance is None else covariance
+    theta = Parameters(found.fixed, covariance, variance or found.residual_variance)
+    return arranged, Start(theta, pilot.effects, fixed, pilot)
+
+
+def find_known_start(arranged: Arranged, shape: KnownShape, options: Options) -> tuple[Arranged, Parameters]:
+    """The given theta; or what is missing from it, by least squares on the pooled subjects."""
+    problem, fixed = arranged.problem, arranged.fixed
+    covariance, variance = options.start_covariance, options.start_residual_variance
+    if covariance is not None and variance is not None:
+        return arranged, Parameters(fixed, covariance, variance)
+    structure, mean = problem.structure, shape.mean(problem.panel)
+    units = problem.spreads[structure.targets] / np.sqrt((structure.covariates**2).mean(axis=0))
+
+    def residuals(change: Array) -> Array:
+        values = problem.panel.responses - mean.values(structure.means((fixed + change * units)[None]))[0]
+        return values / np.std(problem.panel.responses)
+
+    best = least_squares(residuals, np.zeros(len(fixed)), max_nfev=200)
+    fixed = fixed + best.x * units
+    problem = replace(problem, spreads=known_spreads(mean, fixed[: len(problem.spreads)], shape))
+    if covariance is None:
+        covariance = np.diag(problem.spreads**2 * structure.random)
+    pooled = max(float(np.mean(best.fun**2)) / 2, 1e-10) * float(np.var(problem.panel.responses))
+    return replace(arranged, problem=problem), Parameters(fixed, covariance, variance or pooled)

@@ -1,0 +1,66 @@
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from snmmstudy import NLME, SNMM, InputError, Model, load
+from tests.helpers import ROOT, bumps
+
+FRAME = bumps().assign(arm=lambda rows: np.where(rows.index < 84, "a", "b"))
+WANTED = pd.DataFrame(
+    {"subject": ["s1", "new", "new", "unseen"], "time": [2.0, 4, 6, 5], "response": [None, 12, None, None], "arm": "b"}
+)
+
+
+def peak(t, level, height):
+    return level + height * np.exp(-((t - 5) ** 2) / 4)
+
+
+OWN = Model(lambda phi, t: phi[0], "1", "t - phi2", ["phi1", "phi2"])
+
+
+@pytest.mark.parametrize(
+    "estimator, again",
+    [
+        (SNMM("sitar", covariance="full", covariates={"phi1": "C(arm)"}), None),
+        (SNMM("shape_invariant", "snm"), None),
+        (SNMM("circadian", "lasso_saem", period=10, dictionary=[{"family": "fourier"}]), None),
+        (SNMM(Model("a", "exp(b)", "t", ["a", "b"])), None),
+        (SNMM(OWN), OWN),
+        (NLME(peak, {"level": 9, "height": 2}, lognormal=["height"]), peak),
+    ],
+)
+def test_a_loaded_fit_gives_the_same_numbers(estimator, again, tmp_path):
+    fit = estimator.set_params(random_state=0).fit(FRAME)
+    fit.save(path := tmp_path / "fit, é.zip")
+    assert all(name.endswith((".json", ".npy")) for name in zipfile.ZipFile(path).namelist())
+    if again:
+        with pytest.raises(InputError, match="pass it again"):
+            load(path)
+    loaded = load(path, again)
+    assert type(loaded) is type(fit) and loaded.summary() == fit.summary()
+    pd.testing.assert_frame_equal(loaded.predict_interval(WANTED), fit.predict_interval(WANTED), check_exact=True)
+    pd.testing.assert_frame_equal(loaded.curve(), fit.curve(), check_exact=True)
+
+
+def test_format_version_1_still_opens():
+    """The file was written by release 0.1.0 from simulated data. Never regenerate it."""
+    folder = ROOT / "tests/formats"
+    expected = json.loads((folder / "fit-v1.json").read_text())
+    fit = load(folder / "fit-v1.zip")
+    np.testing.assert_allclose(fit.predict(WANTED[:1]), expected["known"], rtol=1e-9)
+    np.testing.assert_allclose(fit.parameters()["estimate"], expected["parameters"], rtol=1e-9)
+
+
+def test_other_files_and_later_formats_are_refused(fitted, tmp_path):
+    (tmp_path / "text").write_text("hello")
+    with pytest.raises(InputError, match="cannot read"):
+        load(tmp_path / "text")
+    with zipfile.ZipFile(tmp_path / "later", "w") as archive:
+        archive.writestr("header.json", json.dumps({"format": "snmmstudy fit", "format_version": 99}))
+    with pytest.raises(InputError, match="version 99"):
+        load(tmp_path / "later")
+    with pytest.raises(InputError, match="cannot write"):
+        fitted.save(tmp_path / "text" / "fit.zip")
