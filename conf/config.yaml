@@ -5,6 +5,7 @@ defaults:
   - dictionary: auto
   - curve: two_peaks
   - design: regular
+  - noise: default
   - override hydra/help: snmmstudy
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

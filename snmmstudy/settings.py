@@ -16,6 +16,7 @@ SIMULATIONS = ("parametric", "semiparam")
 METHODS = ("joint_saem", "lasso_saem", "semi_saem", "snm")
 KNOWN_METHODS = ("known_saem", "known_nlme")
 STUDY_METHODS = (*METHODS, *KNOWN_METHODS, "lasso_saem_boxes")
+WHITE = {"correlation": "none", "variance": "constant", "tails": "normal"}
 MODEL_KEYS = {
     "shape_invariant": (),
     "sitar": (),
@@ -120,6 +121,17 @@ class Joint(_Group):
     use_dictionary: bool
 
 
+class NoiseSettings(_Group):
+    correlation: Literal["none", "exponential", "matern32", "auto"] | None = None
+    variance: Literal["constant", "proportional", "combined", "power", "smooth", "auto"] | None = None
+    tails: Literal["normal", "heavy", "auto"] | None = None
+
+    def of(self, method: str) -> dict[str, str]:
+        """A built-in method's noise, with all three keys."""
+        given = self.model_dump(exclude_none=True)
+        return WHITE | given if given or method != "joint_saem" else dict.fromkeys(WHITE, "auto")
+
+
 class Data(_Group):
     path: str | None
     subject: str | None
@@ -210,6 +222,7 @@ class Settings(_Group):
     auction: Auction
     theory: Theory
     time_limit: Positive | None = None
+    noise: NoiseSettings = NoiseSettings()
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -246,16 +259,18 @@ class Settings(_Group):
 
     def method_options(self) -> dict[str, Any]:
         """By method, the options that decide its results alone. Two runs must agree on the methods that they share."""
-        return {name: {"estimators": {name: entry}} for name, entry in self.estimators.items()}
+        noisy = [name for name in ("joint_saem", "known_saem") if name in self.methods]
+        options: dict[str, Any] = {name: {"noise": self.noise.of(name)} for name in noisy}
+        return options | {name: {"estimators": {name: entry}} for name, entry in self.estimators.items()}
 
-    def conflicts(self, other: "Settings") -> dict[str, tuple[Any, Any]]:
-        """The settings that keep two runs' fits apart, with this run's value and the other's."""
+    def conflicts(self, own_options: Mapping[str, Any], other: "Settings") -> dict[str, tuple[Any, Any]]:
+        """What keeps another run's fits from this one's, whose methods had `own_options`: each key's two values."""
         if self.name != other.name:
             return {"experiment": (self.name, other.name)}
-        sides = [self.identity(), other.identity()]
-        for name in self.method_options().keys() & other.method_options().keys():
-            for side, settings in zip(sides, (self, other), strict=True):
-                side |= flatten(settings.method_options()[name])
+        sides, options = [self.identity(), other.identity()], (own_options, other.method_options())
+        for name in options[0].keys() & options[1].keys():
+            for side, entries in zip(sides, options, strict=True):
+                side |= flatten(entries[name])
         return {key: (sides[0].get(key), sides[1].get(key)) for key in differences(*sides)}
 
 

@@ -22,7 +22,7 @@ FORBIDDEN = {
 
 
 # A layer of `estimation` imports only from those before it; the files at its top come last.
-LAYERS = ("base", "models", "dictionary", "problem", "linearised", "curves", "saem", "inputs", "results")
+LAYERS = ("base", "models", "dictionary", "noise", "problem", "linearised", "curves", "saem", "inputs", "results")
 
 
 def imports(folder):

@@ -19,7 +19,7 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.inputs.covariates import formulas_by_effect
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.problem.means import CurveShape
-from snmmstudy.estimation.results import diagnostics, inference, likelihood, prediction, saving
+from snmmstudy.estimation.results import departures, diagnostics, inference, likelihood, prediction, saving
 from snmmstudy.estimation.results.bands import BANDS
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.summary import Summary, describe
@@ -34,7 +34,9 @@ class MixedEffectsEstimator(BaseEstimator):
     covariance_ : DataFrame of shape (p, p)
         Gamma. An effect without a random part has zeros.
     sigma2_ : float
-        The residual variance.
+        The mean variance of the observations about ``a + b f(c)``, departures included and outliers aside.
+    noise_ : dict
+        The ``correlation``, ``variance`` and ``tails`` that were used, and each of their parameters by name.
     random_effects_, random_effects_se_ : DataFrame of shape (N, p)
         Each subject's eta, and its conditional standard deviation.
     converged_ : bool
@@ -62,6 +64,7 @@ class MixedEffectsEstimator(BaseEstimator):
         self.fixed_effects_ = pd.Series(inference.fixed_estimates(fit), labels.fixed)
         self.covariance_ = pd.DataFrame(solution.parameters.covariance, labels.effects, labels.effects, copy=True)
         self.sigma2_ = float(solution.parameters.residual_variance)
+        self.noise_ = inference.noise_table(fit)
         self.converged_, self.message_, self.n_iter_ = solution.converged, solution.message, len(solution.trace)
         failure = [] if solution.converged else [f"The fit has not converged: {solution.message}."]
         self.notes_ = [*failure, *fit.data.notes, *solution.notes]
@@ -150,7 +153,7 @@ class MixedEffectsEstimator(BaseEstimator):
         """The expected response at each row of a frame, as an array of shape (rows,).
 
         A subject of the fit gets its own curve. A new subject gets the population curve, or, if some of its
-        responses are known, its curve given those.
+        responses are known, its curve given those. With correlated noise, a curve includes the subject's departure.
 
         Parameters
         ----------
@@ -166,7 +169,7 @@ class MixedEffectsEstimator(BaseEstimator):
     ) -> pd.DataFrame:
         """`predict` with limits: ``estimate, lower, upper``, indexed like the frame.
 
-        `kind` is ``"observation"`` for a new measurement, or ``"curve"`` for the subject's curve without noise.
+        `kind` is ``"observation"`` for a new measurement, or ``"curve"`` for the subject's curve without the nugget.
         """
         check_choice("kind", kind, ("observation", "curve"))
         inference.check_level(level)
@@ -174,7 +177,11 @@ class MixedEffectsEstimator(BaseEstimator):
         return pd.DataFrame(values.T, frame.index, ["estimate", "lower", "upper"])
 
     def residuals(self) -> pd.DataFrame:
-        """A row for each observation used: ``row, subject, time, response, fitted, residual, outlier``."""
+        """A row for each observation used: ``row, subject, time, response, fitted, residual, outlier``, and more.
+
+        ``fitted`` is ``a + b f(c)``. ``departure`` is the smooth part of the residual, and ``standardised`` the
+        residual whitened: under the model these are independent, with a variance of about one.
+        """
         fit, data = self._fit, self._fit.data
         residuals = data.panel.responses - fit.fitted_values
         columns = {
@@ -185,6 +192,8 @@ class MixedEffectsEstimator(BaseEstimator):
             "fitted": fit.fitted_values,
             "residual": residuals,
             "outlier": diagnostics.outliers(fit, residuals),
+            "departure": departures.fitted_departures(fit),
+            "standardised": departures.standardised(fit),
         }
         return pd.DataFrame(columns)
 
@@ -205,7 +214,10 @@ class MixedEffectsEstimator(BaseEstimator):
         if covariance is not None or sigma2 is not None:
             gamma = estimate.covariance if covariance is None else np.array(covariance, float)
             other = Parameters(estimate.fixed, gamma, sigma2 or estimate.residual_variance)
-            fit = replace(fit, solution=replace(fit.solution, parameters=other))
+            noise = fit.solution.noise and fit.solution.noise.times_variance(
+                other.residual_variance / estimate.residual_variance
+            )
+            fit = replace(fit, solution=replace(fit.solution, parameters=other, noise=noise))
         marginal = likelihood.log_likelihood(fit, n_draws)
         return likelihood.restricted(fit, marginal) if restricted else marginal
 
@@ -234,7 +246,7 @@ class MixedEffectsEstimator(BaseEstimator):
         header, arrays = files.read_archive(Path(path))
         try:
             fit = saving.unpack(header, arrays, model)
-            estimator = cls._kinds[header["estimator"]](**header["options"])
+            estimator = cls._kinds[header["estimator"]](**{"noise": "white"} | header["options"])  # as in format 1
         except (KeyError, TypeError, IndexError) as error:
             raise InputError(f"'{path}' is damaged: {type(error).__name__} {error}") from None
         if estimator.model is None:

@@ -39,6 +39,8 @@ class NLME(MixedEffectsEstimator):
     lognormal : list of str
         The effects whose logarithm is Gaussian. `fixed_effects_` holds their medians; their variances, random
         effects and covariates are on the log scale.
+    noise : {"white", "auto"} or mapping, optional
+        As in `SNMM`, but white by default. A proportional, combined or power variance follows the subject's own mean.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class NLME(MixedEffectsEstimator):
         max_iterations: int | None = None,
         random_state: int | np.random.Generator | None = None,
         verbose: bool = True,
+        noise: str | Mapping[str, str] | None = None,
     ) -> None:
         self.model = model
         self.start = start
@@ -79,6 +82,7 @@ class NLME(MixedEffectsEstimator):
         self.max_iterations = max_iterations
         self.random_state = random_state
         self.verbose = verbose
+        self.noise = noise
 
     def fit(
         self, frame: pd.DataFrame, subject: str = "subject", time: str = "time", response: str = "response"

@@ -1,6 +1,7 @@
 """The estimator for a semiparametric nonlinear mixed-effects model."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -8,14 +9,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from snmmstudy.estimation.base.compiling import announcing_compilation
+from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.dictionary.composing import Dictionary
+from snmmstudy.estimation.dictionary.families import SMOOTH
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.inputs.arranging import Arranged, Names, arrange_curve
 from snmmstudy.estimation.inputs.options import METHODS, CurveOptions, Options, check_curve_options, check_options
 from snmmstudy.estimation.methods import Method
 from snmmstudy.estimation.models.model import Model, resolve_model
 from snmmstudy.estimation.problem.means import CurveShape
-from snmmstudy.estimation.results import bands, diagnostics, growth
+from snmmstudy.estimation.results import bands, diagnostics, growth, prediction
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.inference import check_level
 from snmmstudy.estimation.starting import find_start
@@ -65,6 +68,11 @@ class SNMM(MixedEffectsEstimator):
     random_state : int or Generator, optional
     verbose : bool
         Whether a fit that takes more than five seconds shows its progress.
+    noise : {"auto", "white"} or mapping, optional
+        By default ``"auto"`` for `joint_saem`, which then chooses from the data; the other methods take only
+        ``"white"``. A mapping has any of these keys, and one left out has its first value. ``correlation``: none,
+        exponential, matern32, auto. ``variance``: constant, proportional, combined, power, smooth, auto. ``tails``:
+        normal, heavy, auto.
     """
 
     def __init__(
@@ -92,6 +100,7 @@ class SNMM(MixedEffectsEstimator):
         anchor: bool = True,
         random_state: int | np.random.Generator | None = None,
         verbose: bool = True,
+        noise: str | Mapping[str, str] | None = None,
     ) -> None:
         self.model = model
         self.method = method
@@ -115,6 +124,7 @@ class SNMM(MixedEffectsEstimator):
         self.anchor = anchor
         self.random_state = random_state
         self.verbose = verbose
+        self.noise = noise
 
     def fit(
         self, frame: pd.DataFrame, subject: str = "subject", time: str = "time", response: str = "response"
@@ -150,10 +160,13 @@ class SNMM(MixedEffectsEstimator):
 
     @property
     def n_atoms_(self) -> float:
-        """The mean number of atoms in a kept curve; for a smoothing spline, its degrees of freedom."""
+        """The mean number of atoms in a kept curve, any smooth part aside; for a smoothing spline, its degrees of
+        freedom.
+        """
         if self.method in ("semi_saem", "snm"):
             return float(self._fit.solution.curve_df)
-        return float((self._fit.solution.average.coefficients != 0).sum(axis=1).mean())
+        sparse = [not name.startswith(SMOOTH) for name in self._shape.table.names]
+        return float((self._fit.solution.average.coefficients[:, sparse] != 0).sum(axis=1).mean())
 
     def aligned(self) -> pd.DataFrame:
         """The observations as a subject without random effects would have given them: ``subject, time, response``."""
@@ -169,19 +182,29 @@ class SNMM(MixedEffectsEstimator):
     def velocity(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The population curve's slope, with a pointwise band: ``time, estimate, lower, upper``."""
         check_level(level)
-        fit, (shown, t) = self._fit, self._times(times)
-        estimate = growth.velocities(fit, fit.solution.average, t).mean(axis=0)
-        lower, upper = bands.pointwise(estimate, growth.velocities(fit, fit.solution.spread, t), level)
+        shown, t = self._times(times)
+        average, draws = self._velocities(t)
+        estimate = average.mean(axis=0)
+        lower, upper = bands.pointwise(estimate, draws, level)
         return pd.DataFrame({"time": shown, "estimate": estimate, "lower": lower, "upper": upper})
 
-    def peak_velocity(self, level: float = 0.95) -> pd.DataFrame:
-        """The rows ``time`` and ``velocity`` of the peak, with ``estimate, lower, upper`` and ``interior``.
+    def _velocities(self, t: Array) -> list[Array]:
+        fit = self._fit
+        both = (fit.solution.average, fit.solution.spread)
+        return [growth.slopes(fit, partial(prediction.population, fit, draws), t) for draws in both]
 
-        ``interior`` is false if the velocity has no peak within the data, and is merely highest at one end.
+    def peak_velocity(self, level: float = 0.95) -> pd.DataFrame:
+        """The most prominent peak of the velocity: the rows ``time`` and ``velocity``, with ``estimate, lower, upper``.
+
+        ``agreement`` is the share of the draws that have this peak. ``interior`` is false if that is under 95%, or if
+        the velocity is merely highest at one end.
         """
         check_level(level)
-        table, interior = growth.peak(self._fit, level)
-        times = list(self._fit.data.clock.to_user(table.loc["time"].to_numpy()))
-        return pd.DataFrame([times, table.loc["velocity"].tolist()], table.index, table.columns).assign(
-            interior=interior
-        )
+        observed = self._fit.problem.panel.times
+        t, (low, high) = np.linspace(observed.min(), observed.max(), 801), np.quantile(observed, [0.02, 0.98])
+        average, draws = self._velocities(t)
+        peak = growth.find_peak(t, average.mean(axis=0), draws, (t >= low) & (t <= high))
+        times, velocities = peak.rows(level)
+        rows = [list(self._fit.data.clock.to_user(times)), velocities.tolist()]
+        table = pd.DataFrame(rows, ["time", "velocity"], ["estimate", "lower", "upper"])
+        return table.assign(interior=peak.agreement >= growth.AGREEMENT, agreement=peak.agreement)

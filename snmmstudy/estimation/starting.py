@@ -29,14 +29,15 @@ def find_start(
 ) -> tuple[Arranged, Start]:
     """The start for an unknown curve, and the problem with its covariates centred."""
     fixed, covariance, variance = arranged.fixed, options.start_covariance, options.start_residual_variance
+    joint = options.method == "joint_saem"
     if arranged.covariates.terms:
         # f is anchored on the subjects that show it, so that a group with a flat curve is free to move.
-        arranged = arranged.centred_on(run_pilot(arranged.problem, model, fixed, rng).information)
+        arranged = arranged.centred_on(run_pilot(arranged.problem, model, fixed, joint, rng).information)
     if curve.start is not None and covariance is not None and variance is not None:
-        places_atoms = options.method == "joint_saem" or (model.period is None and curve.dictionary is None)
-        pilot = run_pilot(arranged.problem, model, fixed, rng) if places_atoms else None
+        places_atoms = joint or (model.period is None and curve.dictionary is None)
+        pilot = run_pilot(arranged.problem, model, fixed, joint, rng) if places_atoms else None
         return arranged, Start(Parameters(fixed, covariance, variance), None, fixed, pilot)
-    pilot = run_pilot(arranged.problem, model, fixed, rng)
+    pilot = run_pilot(arranged.problem, model, fixed, joint, rng)
     found = pilot.parameters
     covariance = found.covariance if covariance is None else covariance
     theta = Parameters(found.fixed, covariance, variance or found.residual_variance)

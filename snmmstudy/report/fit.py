@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from snmmstudy.estimation.dictionary.families import SMOOTH
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.problem.means import CurveShape
 from snmmstudy.estimation.results import summary
@@ -120,7 +121,8 @@ def atom_table(page: Page, name: str, fit: Fit) -> None:
             .sort_values("inclusion", ascending=False, kind="stable")
             .reset_index()
         )
-        shown = atoms[atoms["atom"] != "1"].head(15) if fit.method == "joint_saem" else atoms
+        local = atoms[(atoms["atom"] != "1") & ~atoms["atom"].str.startswith(SMOOTH) & (atoms["inclusion"] > 0.05)]
+        shown = local.head(15) if fit.method == "joint_saem" else atoms
         caption = (
             f"The atoms that {fit.method} uses most, on f's own axis. Inclusion is the share of its curves that hold "
             "the atom."
@@ -146,7 +148,7 @@ def _curve_section(page: Page, fits: Mapping[str, Fit], level: float) -> None:
         page.figure("groups", "The population curve by covariates.", fit_figures.groups(fit, level))
     if isinstance(fit, SNMM) and _has_velocity(fit):
         peak = fit.peak_velocity(level)
-        table = peak.drop(columns="interior").assign(quantity=["age at peak velocity", "peak velocity"])[
+        table = peak.assign(quantity=["age at peak velocity", "peak velocity"])[
             ["quantity", "estimate", "lower", "upper"]
         ]
         if peak["interior"].all():
@@ -158,7 +160,7 @@ def _curve_section(page: Page, fits: Mapping[str, Fit], level: float) -> None:
                 printed=True,
             )
         else:
-            page.bullets(["The velocity has no peak within the observed times."], warning=True)
+            page.bullets(["The velocity has no clear peak within the observed times."], warning=True)
         page.figure(
             "velocity",
             f"The velocity with its {percent} band, and the time of any peak with its interval.",
@@ -178,8 +180,16 @@ def _shown_subjects(fit: Fit) -> list[Any]:
 def diagnostics(page: Page, fit: Fit) -> None:
     """Residuals, random effects and traces."""
     page.heading("Diagnostics")
+    caption = (
+        f"The noise: {summary.noise_in_words(fit.fitted_)}. The lines are the model's SD and correlation, and the "
+        "points "
+        "those of the residuals, in bins."
+    )
+    page.figure("noise", caption, fit_figures.noise(fit))
     page.figure(
-        "residuals", "Residuals. Look for a trend, a funnel, or tails that leave the line.", fit_figures.residuals(fit)
+        "residuals",
+        "Whitened residuals. Look for a trend, a funnel, or tails that leave the line.",
+        fit_figures.residuals(fit),
     )
     page.figure(
         "effects",

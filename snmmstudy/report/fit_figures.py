@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
+from snmmstudy.estimation.results import fitted_noise
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.report.style import DASHES, GREY, PALETTE, legend, line, panels
 from snmmstudy.tables import symbol
@@ -169,15 +170,32 @@ def residuals(fit: Fit) -> Figure:
     """Standardised residuals against the fitted value, time and the normal law."""
     figure, axes = panels(3, 3, 2.5, 9.0, sharey=True)
     rows, data = fit.residuals(), fit.fitted_.data
-    scaled = rows["residual"] / np.sqrt(fit.sigma2_)
+    scaled = rows["standardised"]
     time = (rows["time"], data.time) if data.clock.kind == "number" else (data.raw_times, f"{data.time} (days)")
     for panel, (x, label) in zip(axes, ((rows["fitted"], "fitted value"), time), strict=False):
         _points(panel, x, scaled)
         panel.axhline(0, color="black", linewidth=0.8)
         panel.set_xlabel(label)
     _normal_plot(axes[2], scaled)
-    axes[0].set_ylabel("residual / σ")
+    axes[0].set_ylabel("standardised residual")
     return figure
+
+
+def noise(fit: Fit) -> Figure:
+    """The noise's SD by time and by level, and its correlation by distance, beside those of the residuals."""
+    figure, axes = panels(3, 3, 2.5, 9.0)
+    tables, data = fitted_noise.profiles(fit.fitted_), fit.fitted_.data
+    time = data.time + " (days)" * (data.clock.kind != "number")
+    labels = ((time, "SD"), ("fitted value", "SD"), (f"distance in {time}", "correlation"))
+    for panel, table, (x, y) in zip(axes, tables, labels, strict=True):
+        panel.plot(table["at"], table["model"], color=PALETTE[0], label="model")
+        panel.plot(table["at"], table["empirical"], "o", color="black", markersize=3, label="residuals")
+        panel.set(xlabel=x, ylabel=y)
+    for panel in axes[:2]:
+        panel.set_ylim(0, 1.15 * panel.get_ylim()[1])
+    axes[2].axhline(0, color=GREY, linewidth=0.8)
+    axes[2].set_ylim(min(axes[2].get_ylim()[0], -0.2), 1.02)
+    return legend(figure)
 
 
 def effects(fit: Fit) -> Figure:

@@ -83,7 +83,11 @@ def build_estimator(
         "random_state": rng,
         "verbose": verbose,
     }
-    options |= {"random_effects": settings.random_effects, "covariates": settings.covariates}
+    options |= {
+        "random_effects": settings.random_effects,
+        "covariates": settings.covariates,
+        "noise": settings.noise.of(method),
+    }
     if method == "joint_saem":
         dictionary = build_dictionary(settings.dictionary) if joint.use_dictionary else None
         return SNMM(

@@ -2,6 +2,7 @@
 
 import json
 import platform
+import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -16,9 +17,9 @@ from filelock import FileLock, Timeout
 from snmmstudy import __version__
 from snmmstudy.errors import InputError
 from snmmstudy.files import write_text
-from snmmstudy.settings import Settings, differences, parse
+from snmmstudy.settings import WHITE, Settings, differences, parse
 
-FORMAT_VERSION, MANIFEST = 1, "manifest.json"
+FORMAT_VERSION, MANIFEST = 2, "manifest.json"
 Conflicts = dict[str, tuple[Any, Any]]
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "scikit-learn", "joblib", "hydra-core")
 _OURS = (
@@ -53,7 +54,25 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             f"'{folder}' is in format version {version}; snmmstudy {__version__} reads up to {FORMAT_VERSION}, so "
             "upgrade it"
         )
-    return dict(manifest)
+    return _from_version_1(manifest) if version < 2 and manifest.get("settings") else dict(manifest)
+
+
+def _from_version_1(manifest: Mapping[str, Any]) -> dict[str, Any]:
+    """All noise was white, whichever methods the last run happened to name."""
+    settings = manifest["settings"] | {"noise": WHITE}
+    settings["estimators"] = {
+        name: entry | {"noise": "white"} if _chooses_noise(entry) else entry
+        for name, entry in settings["estimators"].items()
+    }
+    options = {name: {"noise": WHITE} for name in ("joint_saem", "known_saem")} | parse(settings).method_options()
+    return {**manifest, "settings": settings, "method_options": options}
+
+
+def _chooses_noise(entry: Mapping[str, Any]) -> bool:
+    return (
+        bool(re.fullmatch(r"snmmstudy\..*SNMM", str(entry.get("_target_"))))
+        and entry.get("method", "joint_saem") == "joint_saem"
+    )
 
 
 def read_settings(folder: Path) -> Settings:
@@ -107,7 +126,7 @@ def conflicts(manifest: Mapping[str, Any], settings: Settings | None, inputs: Ma
         f"sha256 of.{key}": (manifest["inputs"].get(key), inputs.get(key))
         for key in differences(manifest["inputs"], inputs)
     }
-    return (parse(manifest["settings"]).conflicts(settings) if settings else {}) | files
+    return (parse(manifest["settings"]).conflicts(manifest["method_options"], settings) if settings else {}) | files
 
 
 def refuse(folder: Path, found: Conflicts) -> None:
@@ -156,6 +175,7 @@ def claim(
             "seed": settings.seed if settings else None,
             "settings": settings.model_dump(mode="json") if settings else None,
             "inputs": dict(inputs),
+            "method_options": settings.method_options() if settings else {},
             "versions": versions,
             "commit": _commit(),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -171,6 +191,7 @@ def _continued(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> dict[s
     """The manifest of a resumed run."""
     if new["settings"]:
         new["settings"]["estimators"] = old["settings"]["estimators"] | new["settings"]["estimators"]
+        new["method_options"] = old["method_options"] | new["method_options"]
     was, runs = ({**manifest["versions"], "commit": manifest["commit"]} for manifest in (old, new))
     if changed := differences(was, runs):
         changes = ", ".join(f"{key} {was.get(key)} -> {runs.get(key)}" for key in changed)

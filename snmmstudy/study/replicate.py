@@ -14,7 +14,9 @@ from threadpoolctl import ThreadpoolController
 
 from snmmstudy.errors import FitWarning, MachineError
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.dictionary.families import SMOOTH
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
+from snmmstudy.estimation.noise.kinds import Kind, resolve_kind
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.settings import Settings
 from snmmstudy.study.building import build_estimator, rehearse
@@ -173,10 +175,11 @@ def _describe(
     estimator: MixedEffectsEstimator, settings: Settings, row: dict[str, Any], details: dict[str, Any]
 ) -> None:
     """The parameters' intervals, and the atoms."""
+    row["noise"] = str(resolve_kind({key: estimator.noise_[key] for key in Kind._fields}))
     table, row["iterations"] = estimator.parameters(settings.level), estimator.n_iter_
     limits, structure = table[["ci_low", "ci_high"]].to_numpy(), estimator.fitted_.problem.structure
     size, first = len(structure.random), len(structure.targets)
-    places = {f"mu{k + 1}": k for k in range(size)} | {"sigma2": -1}
+    places = {f"mu{k + 1}": k for k in range(size)} | {"sigma2": first + len(structure.pairs)}
     places |= {f"gamma{j + 1}": first + place for place, (j, k) in enumerate(structure.pairs) if j == k}
     for name, truth in settings.truth.parameters().items():
         if name in places and np.isfinite(limits[places[name]]).all():
@@ -187,6 +190,7 @@ def _describe(
             row["spline_df"] = estimator.n_atoms_
             return
         atoms, row["n_atoms"] = estimator.atoms_, estimator.n_atoms_
+        atoms = atoms[~atoms.index.str.startswith(SMOOTH)]
         sizes = atoms["coefficient"].abs().drop("1", errors="ignore")  # the constant is a level, and no shape
         row["top_atom"] = sizes.idxmax() if sizes.any() else ""
         details["atoms"] = atoms["inclusion"][atoms["inclusion"] > 0].round(4).to_dict()

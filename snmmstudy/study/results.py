@@ -15,7 +15,7 @@ from snmmstudy.settings import SIMULATIONS, Settings
 from snmmstudy.study import folders, measures, points, store
 
 THEORY = "theory.json"
-_TEXT = ("method", "criterion", "status", "message", "top_atom", "band", "unidentified")
+_TEXT = ("method", "criterion", "status", "message", "top_atom", "band", "unidentified", "noise")
 Part = tuple[Path, dict[str, Any]]
 
 
@@ -132,6 +132,7 @@ def _estimates(folder: Path, settings: Settings) -> pd.DataFrame:
         "iterations",
         *(f"covers_{name}" for name in names),
         "unidentified",
+        "noise",
     ]
     _stored(folder, store.FILE)
     with store.Store(folder) as fits:

@@ -26,6 +26,7 @@ template: |
     criteria=[...]     reml, ml
     model=NAME         shape_invariant, circadian (with model.period=24 for hours), sitar, custom
     covariance=full    correlated random effects
+    noise=NAME         auto (joint_saem's default), white; or noise.correlation, noise.variance, noise.tails
     covariates=sex     a formula in subject-level columns
     curve=NAME         the true curve: two_peaks, sine, smooth, spiky, step, growth
     design=NAME        regular, irregular

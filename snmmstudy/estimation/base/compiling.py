@@ -49,7 +49,8 @@ class _Cache(FunctionCache):
         super().__init__(function)
         path = Path(function.__code__.co_filename).resolve()
         digests = _sources(path, path.parents[function.__module__.count(".")]).values()
-        self._cache_file._source_stamp = hashlib.sha256(b"".join(sorted(digests))).digest()
+        # The version is compared before the rest of the index is unpickled, which could name classes that are gone.
+        self._cache_file._version += hashlib.sha256(b"".join(sorted(digests))).hexdigest()
 
     def load_overload(self, *arguments: Any) -> Any:
         try:

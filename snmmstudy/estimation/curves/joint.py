@@ -7,132 +7,242 @@ import numpy as np
 from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.curves import spike_slab
-from snmmstudy.estimation.curves.pilot import Pilot
-from snmmstudy.estimation.dictionary.regression import build
-from snmmstudy.estimation.dictionary.table import Grid, Pattern
+from snmmstudy.estimation.curves.smoothness import Smoothness
+from snmmstudy.estimation.curves.spike_slab import SWAPS, TRIES, Dice, Slabs
+from snmmstudy.estimation.dictionary.regression import reduce_rows
+from snmmstudy.estimation.dictionary.table import Grid, Pattern, Table
 from snmmstudy.estimation.models.effects import Parameters
+from snmmstudy.estimation.noise import design
+from snmmstudy.estimation.noise.filtering import NO_STEPS, WEIGHT
 from snmmstudy.estimation.problem.means import CurveShape, Mean, terms
 from snmmstudy.estimation.problem.state import Chains, CurveStep, Problem
 
-_SLAB_SHAPE = 2.0  # of the inverse-gamma law of a group's slab variance
-_FIRST_SWEEPS = 10  # so that the effects never meet a half-built curve
+_FIRST_SWEEPS = 8  # of every atom, so that the effects never meet a half-built curve
+_SCANNED = 24  # how many of the unlikely atoms a sweep looks at
+_FIRST_ATOM = 0.03  # beside a smooth part, its odds over those of a second
 
 
 class Prior(NamedTuple):
-    """The fixed parts of the prior. Atom 0 is the constant, and belongs to no group."""
+    """The fixed parts of the prior of M atoms: the constant, any smooth part, and from `first` the sparse ones."""
 
-    groups: Array  # (M,)
-    sizes: Array  # (G,), the atoms in each group
-    units: Array  # (M,), each atom's squared height
+    first: int
     centres: Array  # (M,), each atom's mean, which is taken from it
+    groups: Array  # (M,), of the sparse atoms, from zero; a group shares a slab variance
+    n_groups: int
+    units: Array  # (M,), each atom's squared height
+    log_odds: Array  # (M,), and the pools and their constant, as in `Slabs`
+    pools: Array
+    pool_constant: float
     height: float  # the rough standard deviation of f
-    level_variance: float  # of the constant; zero if f must average zero
-    surcharges: Array  # (G,), taken from the log odds where residuals are correlated
+    level_precision: float  # of the constant; infinite if f must average zero
+
+    @classmethod
+    def of(cls, table: Table, groups: Array, n_smooth: int, reference: Array, height: float, free: bool) -> "Prior":
+        """The prior of atoms in `groups` (M,), centred on `reference`, points on f's axis."""
+        first, ranks = 1 + n_smooth, np.linspace(0, 1, len(reference))
+        points = np.append(
+            np.interp(np.linspace(0, 1, 513), ranks, reference), np.linspace(reference[0], reference[-1], 513)
+        )
+        peaks, groups = np.abs(table.atoms(points)).max(axis=0), np.maximum(groups - groups[first], 0)
+        sizes = np.bincount(groups[first:])
+        # An atom that barely reaches the data must not get a vast slab.
+        typical = np.array([np.median(peaks[first:][groups[first:] == g]) for g in range(len(sizes))])
+        units = np.maximum(peaks, typical[groups]) ** 2
+        # Beside a smooth part the first atom is dear, and a curve that needs one may well need more. Alone, a group
+        # has odds like Beta(1, size^2 / 4)'s: a looser prior lets many narrow atoms join forces to fit the noise.
+        against = (len(sizes) + 1) * sizes if n_smooth else sizes**2 / 4 + sizes
+        pools, constant = (0 * groups, _FIRST_ATOM) if n_smooth else (groups, 1.0)
+        centres = table.atoms(reference).mean(axis=0) * (np.arange(len(groups)) > 0)
+        level = (3 * height) ** -2 if free else np.inf
+        return cls(
+            first,
+            centres,
+            groups,
+            len(sizes),
+            np.where(units > 0, units, 1),
+            -np.log(against)[groups],
+            pools,
+            constant,
+            height,
+            level,
+        )
 
 
 class JointStep(CurveStep):
-    """One draw of the curve a chain, under a spike-and-slab prior whose variances and odds are drawn too.
+    """One draw of the curve a chain; the parameters of its prior are drawn too.
 
-    The atoms are centred on `reference`, points on f's axis, and each one's slab is in units of its height there.
-    `groups` has shape (M,), with the constant alone in group 0.
+    The sparse atoms wait for `delay` iterations, in which the effects forget any detail that the pilot imagined. A
+    sweep looks at the atoms that have lately had a chance, and at a random few of the others.
     """
 
     shape: CurveShape
     is_posterior = True
 
     def __init__(
-        self, problem: Problem, shape: CurveShape, n_chains: int, groups: Array, reference: Array, pilot: Pilot
+        self, problem: Problem, shape: CurveShape, n_chains: int, prior: Prior, smoothness: Smoothness, delay: int
     ) -> None:
-        self.problem, self.shape, height, sizes = problem, shape, pilot.height, np.bincount(groups)[1:]
-        # Correlated residuals overstate the evidence for an atom, most of all for a narrow one, which is one of many.
-        surcharges = 3 * (pilot.design_effect - 1) * np.log(np.maximum(sizes / 16, 1))
-        centres = shape.table.atoms(reference).mean(axis=0) * (groups > 0)
-        peaks = np.abs(shape.table.atoms(np.linspace(reference.min(), reference.max(), 513))).max(axis=0)
-        # An atom that barely reaches the data must not get a vast slab.
-        units = (
-            np.maximum(peaks, np.array([np.median(peaks[groups == g]) for g in range(groups.max() + 1)])[groups]) ** 2
-        )
-        level_variance = (3 * height) ** 2 * problem.free_constant
-        self.prior = Prior(
-            groups - 1, sizes, np.where(units > 0, units, 1), centres, height, level_variance, surcharges
-        )
-        self.weights = np.zeros((n_chains, len(groups)))  # of the centred atoms
+        self.problem, self.shape, self.prior, self.smoothness = problem, shape, prior, smoothness
+        self.weights = np.zeros((n_chains, len(prior.groups)))  # of the centred atoms
         self.coefficients = self.weights.copy()
-        self.scales = np.full(n_chains, height**2)  # what the slab variances have in common
-        self._slides = level_variance > 0 and problem.level is not None and problem.structure.random[problem.level]
-        self._workspace = np.empty((2, len(groups), len(groups)))
-        self._sweeps = _FIRST_SWEEPS
+        # The smooth part's shape, log size and tilt, and what the slab variances have in common.
+        self.state = np.tile([3.0, smoothness.log_size, 0.0, prior.height**2], (n_chains, 1))
+        self._chances = np.zeros((2, len(prior.groups)))  # each atom's total, and the sweeps that looked at it
+        self._slides = problem.free_constant and problem.level is not None and problem.structure.random[problem.level]
+        self._count, self._delay = 0, delay if prior.first > 1 else 0
+
+    def _scanned(self, everything: bool, rng: np.random.Generator) -> Array:
+        """Which atoms a sweep looks at. It rests on the whole past, so that its dependence on the state dies out."""
+        totals, looks = self._chances
+        if self._count < self._delay or everything:
+            return np.full(len(looks), self._count >= self._delay)
+        return rng.random(len(looks)) < _SCANNED / len(looks) + 30 * totals / np.maximum(looks, 1)
 
     def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:
-        problem, table = self.problem, self.shape.table
+        problem, table, whitener, prior = self.problem, self.shape.table, chains.whitener, self.prior
         a, b, c = terms(self.shape.model, problem.panel, chains.effects)
-        _draw_chains(
-            (table.grid, table.pattern, table.pieces),
-            (problem.panel.responses - a, b, c),
-            self.prior,
-            parameters.residual_variance,
-            (self.weights, self.scales, self._workspace),
-            self._sweeps,
-            rng,
-        )
-        self._sweeps = 1
+        responses, steps = problem.panel.responses if whitener is None else whitener.responses, NO_STEPS
+        weights = parameters.residual_variance**-0.5
+        if whitener is not None and whitener.noise.kind.correlated:
+            steps = whitener.steps
+        elif whitener is not None:
+            weights = weights * whitener.steps[..., WEIGHT]
+        rows = (responses - a) * weights, b * weights, c, steps, problem.panel.starts
+        starting = self._count in (0, self._delay)
+        for _ in range(_FIRST_SWEEPS if starting else 1):
+            scanned = self._scanned(starting, rng)
+            size = np.count_nonzero(scanned) + np.count_nonzero(self.weights.any(axis=0)) + prior.first + TRIES + 1
+            shape = (len(a), 2 * max(int(size), 4 * prior.n_groups))
+            dice = rng.standard_exponential(shape), rng.standard_normal(shape), rng.random((len(a), 2 * SWAPS + TRIES))
+            state = self.weights, self.state, self._chances
+            self._last = _draw_chains(
+                table.grid, table.pattern, table.pieces, rows, prior, self.smoothness, scanned, state, dice
+            )
+        self._count += 1
         if self._slides:
             _slide_level(
                 (chains.effects, chains.fixed, self.weights),
                 problem.structure.means(chains.fixed),
                 b.take(problem.panel.starts[:-1], axis=1),
                 problem.level,
-                (parameters.covariance[problem.level, problem.level], self.prior.level_variance),
+                (parameters.covariance[problem.level, problem.level], 1 / prior.level_precision),
                 problem.restricted,
                 rng.standard_normal(len(b)),
             )
         self.coefficients = self.weights.copy()
-        self.coefficients[:, 0] -= self.weights @ self.prior.centres
+        self.coefficients[:, 0] -= self.weights @ prior.centres
         return self.shape.mean(problem.panel, self.coefficients)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        first, precision = self.prior.first, np.zeros((self.prior.first,) * 2)
+        if first > 1:
+            spike_slab.add_smooth_precision(precision, self.smoothness, int(self.state[-1, 0]), *self.state[-1, 1:3])
+        shrunk = np.trace(np.linalg.solve(self._last[2:first, 2:first], precision[2:, 2:])) + (first > 1)
+        return float(np.count_nonzero(self.weights) / len(self.weights) - shrunk)
 
 
 @compiled
 def _draw_chains(
-    table: tuple[Grid, Pattern, Array],
-    data: tuple[Array, Array, Array],
+    grid: Grid,
+    pattern: Pattern,
+    pieces: Array,
+    rows: tuple[Array, Array, Array, Array, Array],
     prior: Prior,
-    residual_variance: float,
+    smoothness: Smoothness,
+    scanned: Array,
     state: tuple[Array, Array, Array],
-    n_sweeps: int,
-    rng: np.random.Generator,
-) -> None:
-    (z, b, c), (weights, scales, workspace) = data, state
-    for k in range(len(weights)):
-        regression = build(table[0], table[1], table[2], z[k], b[k], c[k])
-        for _ in range(n_sweeps):
-            variances, log_odds, scales[k] = draw_prior(prior, weights[k], scales[k], rng)
-            spike_slab.draw(
-                regression, prior.centres, residual_variance, variances, log_odds, weights[k], workspace, rng
-            )
+    dice: tuple[Array, Array, Array],
+) -> Array:
+    """A sweep of each chain, on the scanned atoms and the included ones. Return the last chain's products."""
+    (z, b, c, steps, starts), (weights, hyper, chances) = rows, state
+    places, atoms, half = np.empty(len(scanned), np.int64), np.empty(len(scanned), np.int64), dice[0].shape[1] // 2
+    for chain in range(len(weights)):
+        size = np.int64(0)
+        for j in range(len(scanned)):
+            wanted = j < prior.first or scanned[j] or weights[chain, j] != 0
+            places[j], atoms[size] = size if wanted else -1, j
+            size += wanted
+        reduced = reduce_rows(grid, z[chain], b[chain], c[chain], steps.shape[1] == 0)
+        gram = design.gram(pattern, pieces, reduced, places, size, steps, chain % len(steps), starts)
+        _recast(gram, prior.centres, atoms, prior.first)
+        slabs = draw_slabs(prior, weights[chain], hyper[chain], atoms[:size], scanned, dice[0][chain], dice[1][chain])
+        own, seen = np.empty(size), np.empty(size)
+        for k in range(size):
+            own[k] = 1.0 if k < prior.first else weights[chain, atoms[k]]
+        rest = Dice(dice[0][chain, half:], dice[1][chain, half:], dice[2][chain])
+        if prior.first > 1:
+            spike_slab.draw_smoothness(gram, slabs.precisions, own, smoothness, hyper[chain], rest)
+        spike_slab.draw(gram, slabs, own, seen, rest)
+        for k in range(2, prior.first):
+            own[k] += own[k - 1]
+        for k in range(size):
+            weights[chain, atoms[k]] = own[k]
+            if slabs.log_odds[k] < np.inf:
+                chances[0, atoms[k]] += seen[k]
+                chances[1, atoms[k]] += 1
+        if prior.level_precision == np.inf:
+            weights[chain, 0] = 0.0
+    return gram
 
 
 @compiled
-def draw_prior(prior: Prior, weights: Array, scale: float, rng: np.random.Generator) -> tuple[Array, Array, float]:
-    """Draw each atom's slab variance and log odds of inclusion, both (M,), and the slabs' common scale."""
-    n_groups, groups, units = len(prior.sizes), prior.groups, prior.units
-    included, squares = np.zeros(n_groups), np.zeros(n_groups)
-    for j in range(1, len(weights)):
+def _recast(gram: Array, centres: Array, atoms: Array, end: int) -> None:
+    """Centre the columns; and write the smooth part, up to `end`, in steps, in which its prior is well conditioned."""
+    own, first = np.zeros(len(gram)), np.empty(len(gram))
+    for k in range(len(gram)):
+        own[k], first[k] = centres[atoms[k]] if k < len(gram) - 1 else 0.0, gram[0, k]
+    for j in range(len(gram)):
+        row, centre, cross = gram[j], own[j], first[j] - own[j] * first[0]
+        for k in range(len(row)):
+            row[k] -= centre * first[k] + own[k] * cross
+        for k in range(end - 2, 0, -1):
+            row[k] += row[k + 1]
+    for j in range(end - 2, 0, -1):
+        row, after = gram[j], gram[j + 1]
+        for k in range(len(row)):
+            row[k] += after[k]
+
+
+@compiled
+def draw_slabs(
+    prior: Prior, weights: Array, hyper: Array, atoms: Array, scanned: Array, exponentials: Array, normals: Array
+) -> Slabs:
+    """Draw the groups' slab variances and their common scale, `hyper[3]`; return the prior of these `atoms`.
+
+    A variance is InverseGamma(2, 2 scale), and the scale is the squared height times a chi-squared(1). Every gamma
+    variate here is a sum of exponentials and of halved squares of normals.
+    """
+    gammas, rates, counts = np.empty(prior.n_groups), np.empty(prior.n_groups), np.empty(prior.n_groups)
+    total, rate = normals[0] ** 2 / 2, 0.5 / prior.height**2
+    for g in range(prior.n_groups):
+        gammas[g], rates[g], counts[g] = (
+            exponentials[4 * g] + exponentials[4 * g + 1],
+            2 * hyper[3],
+            prior.pool_constant,
+        )
+        total += exponentials[4 * g + 2] + exponentials[4 * g + 3]
+    for k in range(prior.first, len(atoms)):
+        j = atoms[k]
         if weights[j] != 0:
-            included[groups[j]] += 1
-            squares[groups[j]] += weights[j] ** 2 * units[j]
-    odds, slabs, rate = np.empty(n_groups), np.empty(n_groups), 0.5 / prior.height**2
-    for g in range(n_groups):
-        # Beta(1, size^2 / 4): a looser prior lets many narrow atoms join forces to fit the noise.
-        against = prior.sizes[g] ** 2 / 4 + prior.sizes[g] - included[g]
-        odds[g] = np.log(rng.standard_gamma(1 + included[g]) / max(rng.standard_gamma(against), 1e-100))
-        odds[g] -= prior.surcharges[g]
-        slabs[g] = (_SLAB_SHAPE * scale + squares[g] / 2) / rng.standard_gamma(_SLAB_SHAPE + included[g] / 2)
-        rate += _SLAB_SHAPE / slabs[g]
-    variances, log_odds = np.empty(len(weights)), np.empty(len(weights))
-    variances[0], log_odds[0] = (prior.level_variance, np.inf) if prior.level_variance > 0 else (1.0, -np.inf)
-    for j in range(1, len(weights)):
-        variances[j], log_odds[j] = slabs[groups[j]] / units[j], odds[groups[j]]
-    return variances, log_odds, rng.standard_gamma(0.5 + _SLAB_SHAPE * n_groups) / rate
+            gammas[prior.groups[j]] += normals[k] ** 2 / 2
+            rates[prior.groups[j]] += weights[j] ** 2 * prior.units[j] / 2
+            counts[prior.pools[j]] += 1
+    for g in range(prior.n_groups):
+        rate += 2 * gammas[g] / rates[g]
+    hyper[3] = total / rate
+    slabs = Slabs(np.zeros(len(atoms)), np.empty(len(atoms)), np.empty(len(atoms), np.int64), counts)
+    for k in range(len(atoms)):
+        j, g = atoms[k], prior.groups[atoms[k]]
+        slabs.log_odds[k], slabs.pools[k] = (
+            prior.log_odds[j] if k >= prior.first and scanned[j] else np.inf,
+            prior.pools[j],
+        )
+        if k >= prior.first:
+            slabs.precisions[k] = prior.units[j] * gammas[g] / rates[g]
+    slabs.precisions[0] = min(prior.level_precision, 1e100)
+    if prior.first > 1:  # before its first step the smooth part is zero, since the constant atom has its level
+        slabs.precisions[1] = 1e100
+    return slabs
 
 
 @compiled

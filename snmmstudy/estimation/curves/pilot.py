@@ -23,7 +23,6 @@ class Pilot:
     parameters: Parameters
     effects: Array  # (1, N, p)
     height: float  # the root mean square of f over the data
-    design_effect: float  # how many of these observations are worth one independent one
     information: Array  # (N, p), what each subject says of each effect's mean
 
 
@@ -59,10 +58,12 @@ def smoother_for(problem: Problem, model: Model, points: Array, margin: float) -
     return Smoother(low - margin * (high - low), high + margin * (high - low), False, centre_on, n_times)
 
 
-def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Generator) -> Pilot:
+def run_pilot(problem: Problem, model: Model, fixed: Array, stiff: bool, rng: np.random.Generator) -> Pilot:
     """Alternate a GML spline, the subjects' modes and an EM step on the linearised model.
 
     The variances start wide and EM lowers them gradually, so subjects can travel far before the curve sharpens.
+    Modes can align each subject's noise on a ripple; a `stiff` spline gains little detail over that of the unaligned
+    data, and its variances stay within the spreads.
     """
     structure, panel = problem.structure, problem.panel
     chains = Chains(structure.means(fixed[None]), fixed[None].copy())
@@ -77,6 +78,8 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Gener
         if count == 0:
             variance = max(mean.squares(chains.effects).sum() / len(panel) / 2, 1e-10 * total)
             parameters = Parameters(fixed, parameters.covariance, variance)
+            if stiff:
+                step.smoother.most_df = max(1.3 * step.degrees_of_freedom, min(step.smoother.n_times - 1, 7), 3)
         if count in _SEARCHES:
             wide = Parameters(fixed, parameters.covariance + np.diag(problem.spreads**2 * structure.random), variance)
             chains.effects = search_modes(problem, mean, chains.effects, centres, wide, rng)
@@ -94,6 +97,9 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Gener
 
         uncertainty = Marginal(problem, local.curvature[0], parameters).conditional_covariance
         covariance = (deviations.T @ deviations / len(deviations) + uncertainty.mean(axis=0)) * structure.estimated
+        if stiff:
+            shrink = problem.spreads / np.maximum(np.sqrt(covariance.diagonal()), problem.spreads)
+            covariance *= np.outer(shrink, shrink)
         squares = local.squares.sum() + np.vdot(local.curvature[0], uncertainty)
         previous, variance = (
             variance,
@@ -107,7 +113,5 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, rng: np.random.Gener
     # A pilot that found no shape must not forbid one.
     height = np.sqrt(np.mean(values**2))
     height = float(max(height, 0.3 * np.sqrt(variance) / amplitude))
-    correlation = panel.serial_correlation(panel.responses - mean.values(chains.effects)[0])
-    correlation = float(np.clip(correlation - 2 / np.sqrt(len(panel)), 0, 0.8))  # what chance cannot explain
     information = Marginal(problem, local.curvature[0], parameters).weights.diagonal(axis1=1, axis2=2)
-    return Pilot(parameters, chains.effects, height, (1 + correlation) / (1 - correlation), information)
+    return Pilot(parameters, chains.effects, height, information)

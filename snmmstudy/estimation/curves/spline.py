@@ -55,6 +55,7 @@ class Smoother:
             self.basis = null_space(self.table.atoms(centre_on).mean(axis=0, keepdims=True))
         self.roughness = self.basis.T @ roughness(self.table) @ self.basis
         self.n_times = n_times
+        self.most_df = np.inf
         self._n_unpenalised = (1 if periodic else 2) - (centre_on is not None)
 
     def fit(self, response: Array, weights: Array, x: Array, criterion: str) -> SplineFit:
@@ -87,6 +88,8 @@ class Smoother:
                 penalty, criterion = careful, "gml"
         if criterion == "times" or df(penalty) > most > self.n_times:
             penalty, criterion = np.exp(np.interp(self.n_times, list(map(df, np.exp(exponents))), exponents)), "times"
+        while df(penalty) > self.most_df:
+            penalty *= 1.5
         shrink = 1 / (shares + penalty * (1 - shares))
         return SplineFit(
             directions @ (shrink * scores), directions * np.sqrt(shrink), df(penalty), penalty * unit, criterion

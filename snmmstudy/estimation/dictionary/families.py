@@ -11,6 +11,8 @@ from scipy.special import expit
 from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation.base.numerics import Array
 
+SMOOTH = "smooth part"
+
 
 class Family(ABC):
     """A set of named functions of one variable. Subclass it to add atoms of your own."""
@@ -201,18 +203,7 @@ class Bumps(_Stock):
 
     def __call__(self, x: Array) -> Array:
         check_choice("bump shape", self.shape, ("cubic", "triangle"))
-        unit = (x - self.domain[0]) / self._spacing
-        nearby = np.floor(unit).astype(int)[:, None] + np.arange(-1, 3)
-        distance = np.abs(unit[:, None] - nearby)
-        if self.shape == "cubic":
-            heights = (2 - distance) ** 3 / 4 - np.maximum(1 - distance, 0) ** 3
-        else:
-            heights = 1 - distance / 2
-        columns = nearby % self.count if self.wrap else nearby + 1
-        values = np.zeros((len(x), len(self._positions())))
-        rows, places = np.nonzero((columns >= 0) & (columns < values.shape[1]))
-        np.add.at(values, (rows, columns[rows, places]), heights[rows, places])
-        return values
+        return _bumps((x - self.domain[0]) / self._spacing, self.count, self.shape, self.wrap)
 
     def breakpoints(self, low: float, high: float) -> Array:
         if self.wrap:
@@ -225,6 +216,60 @@ class Bumps(_Stock):
 
     def _positions(self) -> Array:
         return np.arange(self.count) if self.wrap else np.arange(-1, self.count + 2)
+
+
+def _bumps(unit: Array, count: int, shape: str, wrap: bool) -> Array:
+    """Bumps at the whole numbers from -1 to count + 1; with `wrap`, from 0 to count - 1."""
+    nearby = np.floor(unit).astype(int)[:, None] + np.arange(-1, 3)
+    distance = np.abs(unit[:, None] - nearby)
+    heights = (2 - distance) ** 3 / 4 - np.maximum(1 - distance, 0) ** 3 if shape == "cubic" else 1 - distance / 2
+    columns = nearby % count if wrap else nearby + 1
+    values = np.zeros((len(unit), count if wrap else count + 3))
+    rows, places = np.nonzero((columns >= 0) & (columns < values.shape[1]))
+    np.add.at(values, (rows, columns[rows, places]), heights[rows, places])
+    return values
+
+
+@dataclass(frozen=True)
+class WarpedBumps(_Stock):
+    """`Bumps` on uneven `knots`, which run over one period if `wrap`, and else to where the last bumps end."""
+
+    knots: Sequence[float]
+    shape: str
+    wrap: bool
+
+    def names(self) -> list[str]:
+        knots, period = np.asarray(self.knots), self.knots[-1] - self.knots[0]
+        knots = np.concatenate([knots[-3:-1] - period, knots, knots[1:2] + period]) if self.wrap else knots
+        spans = zip(knots[2:-2], knots[4:] - knots[:-4], strict=True)
+        return [f"{self.shape} at {centre:.6g} (width {width:.3g})" for centre, width in spans]
+
+    def __call__(self, x: Array) -> Array:
+        skipped = 0 if self.wrap else 3
+        unit = np.interp(x, self.knots, np.arange(len(self.knots)) - skipped)
+        return _bumps(unit, len(self.knots) - 1 - 2 * skipped, self.shape, self.wrap)
+
+    def breakpoints(self, low: float, high: float) -> Array:
+        return np.asarray(self.knots)
+
+
+@dataclass(frozen=True)
+class Smooth(_Stock):
+    """The cubic B-splines of the smooth part of `joint_saem`'s curve. With `wrap`, the knots are even over a period."""
+
+    knots: Sequence[float]
+    wrap: bool = False
+
+    def names(self) -> list[str]:
+        return [f"{SMOOTH} no. {j + 1}" for j in range(len(self.knots) + (-1 if self.wrap else 2))]
+
+    def __call__(self, x: Array) -> Array:
+        if self.wrap:
+            return Bumps(len(self.knots) - 1, (self.knots[0], self.knots[-1]), wrap=True)(x) / 1.5
+        return BSplines(self.knots)(x)
+
+    def breakpoints(self, low: float, high: float) -> Array:
+        return np.asarray(self.knots)
 
 
 @dataclass(frozen=True)

@@ -31,18 +31,24 @@ def from_matrix(design: Array, response: Array) -> Regression:
 
 
 @compiled
+def reduce_rows(grid: Grid, response: Array, weights: Array, x: Array, independent: bool) -> tuple[Array, Array, Array]:
+    """Each row's cell, its weights (R, 4) on that cell's monomials, and its response. `independent` rows may merge."""
+    if independent and len(x) > 4 * len(grid.inverse_widths):
+        return _compress(grid, response, weights, x)
+    cells, monomials = np.empty(len(x), np.uint32), np.empty((len(x), 4))
+    for i in range(len(x)):
+        cells[i], u = locate(grid, x[i])
+        value = weights[i]
+        for power in range(4):
+            monomials[i, power] = value
+            value *= u
+    return cells, monomials, response
+
+
+@compiled
 def build(grid: Grid, pattern: Pattern, pieces: Array, response: Array, weights: Array, x: Array) -> Regression:
     """The regression of `response` on ``weights * atom(x)``; the three have shape (n,)."""
-    if len(x) > 4 * len(grid.inverse_widths):
-        cells, monomials, response = _compress(grid, response, weights, x)
-    else:
-        cells, monomials = np.empty(len(x), np.uint32), np.empty((len(x), 4))
-        for i in range(len(x)):
-            cells[i], u = locate(grid, x[i])
-            value = weights[i]
-            for power in range(4):
-                monomials[i, power] = value
-                value *= u
+    cells, monomials, response = reduce_rows(grid, response, weights, x, np.bool_(True))
     starts, atoms, n_dense = pattern.starts, pattern.atoms, np.uint64(pattern.n_dense)
     width = 0
     for cell in cells:

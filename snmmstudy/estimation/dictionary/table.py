@@ -86,7 +86,7 @@ def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, a
     """Index the entries (cell, atom, piece), which are ordered by cell."""
     n_cells, length = len(edges) - 1, float(edges[-1] - edges[0])
     relative = np.append(edges[:-1] - edges[0], np.inf)
-    slices = np.arange(8 * n_cells + 1) * (length / (8 * n_cells))
+    slices = np.arange(16 * n_cells + 1) * (length / (16 * n_cells))
     buckets = (np.searchsorted(relative, slices, side="right") - 1).astype(np.uint32)
     starts = np.searchsorted(cells, np.arange(n_cells + 1))
     n_dense = int(np.cumprod(np.bincount(atoms, minlength=len(names)) == n_cells).sum())

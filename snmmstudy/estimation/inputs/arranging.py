@@ -57,7 +57,9 @@ def arrange_curve(frame: pd.DataFrame, names: Names, model: Model, options: Opti
     labels = Labels(effects, covariates.names([f"mu{k + 1}" for k in range(len(effects))]), numbered=True)
     scale = roles.scale if roles.scale is not None and random[roles.scale] else None
     free = roles.constant_is_identified(random, options.full, model.period is not None)
-    problem = Problem(data.panel, structure, labels, options.restricted, roles.spreads, roles.level, scale, free)
+    problem = Problem(
+        data.panel, structure, labels, options.restricted, roles.spreads, roles.level, scale, free, options.noise
+    )
     return Arranged(data, covariates, problem, np.pad(roles.means, padding), np.pad(roles.unidentified, padding))
 
 
@@ -73,7 +75,7 @@ def arrange_known(
     structure = Structure(covariates.matrix, covariates.targets, options.random, options.full, nothing, nothing * 0.0)
     labels = Labels(effects, covariates.names(effects), numbered=False)
     spreads = known_spreads(shape.mean(data.panel), means, shape)
-    problem = Problem(data.panel, structure, labels, options.restricted, spreads)
+    problem = Problem(data.panel, structure, labels, options.restricted, spreads, noise=options.noise)
     return Arranged(data, covariates, problem, np.pad(means, (0, len(covariates.terms))), nothing)
 
 

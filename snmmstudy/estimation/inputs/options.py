@@ -11,10 +11,12 @@ from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.dictionary.composing import Dictionary, resolve_dictionary
 from snmmstudy.estimation.inputs.covariates import formulas_by_effect
+from snmmstudy.estimation.noise.kinds import AUTO, WHITE, Kind, resolve_kind
 from snmmstudy.estimation.saem.schedule import AutomaticSchedule, FixedSchedule, Schedule
 
 Given = Mapping[str, Any]  # an estimator's parameters, as the user set them
 METHODS = ("joint_saem", "lasso_saem", "semi_saem", "snm")
+NOISE_METHODS = ("joint_saem", "saem")
 SPLINE_METHODS = ("semi_saem", "snm")
 
 
@@ -35,6 +37,7 @@ class Options:
     n_sweeps: int
     max_iterations: int | None
     verbose: bool
+    noise: Kind
 
     def schedule(self, n_units: int, first_check: int, precision: float, n_averaged: int | None) -> Schedule:
         """The paper's schedule if `n_iterations` is set. `n_units` counts the subjects of all the chains."""
@@ -80,6 +83,7 @@ def check_options(given: Given, effects: Sequence[str], methods: Sequence[str]) 
         start_residual_variance=None if residual is None else float(residual[0]),
         n_sweeps=_count(given["n_sweeps"], "n_sweeps") or 2,
         verbose=bool(given["verbose"]),
+        noise=_noise(given["noise"], given["method"]),
         **counts,
     )
 
@@ -98,6 +102,14 @@ def check_curve_options(given: Given, n_effects: int) -> CurveOptions:
         n_averaged=_count(given["n_averaged"], "n_averaged"),
         anchor=bool(given["anchor"]),
     )
+
+
+def _noise(value: object, method: str) -> Kind:
+    kind = (AUTO if method == "joint_saem" else WHITE) if value is None else resolve_kind(value)
+    if kind != WHITE and method not in NOISE_METHODS:
+        able = "method='saem'" if method == "linearisation" else "joint_saem"
+        raise InputError(f"{method} takes white noise only, and not '{kind}'; {able} takes any")
+    return kind
 
 
 def _count(value: object, name: str) -> int | None:

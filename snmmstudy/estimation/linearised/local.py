@@ -22,15 +22,23 @@ class Expansion(NamedTuple):
     squares: Array  # (m, N), r'r
 
 
-def linearise(mean: Mean, effects: Array, steps: Array) -> Expansion:
-    """Central differences about effects (m, N, p), with steps that broadcast to (N, p)."""
+def stencil(mean: Mean, effects: Array, steps: Array) -> Array:
+    """The means (1 + 2 p, m, n) at effects (m, N, p), and a step (N, p) up and then down in each."""
     n_chains, n_subjects, n_effects = effects.shape
-    steps = np.ones((n_subjects, n_effects)) * steps
     identity = np.eye(n_effects)
     offsets = np.concatenate([np.zeros((1, n_effects)), identity, -identity])[:, None, None] * steps
     values = mean.values((effects + offsets).reshape(-1, n_subjects, n_effects))
-    values = np.ascontiguousarray(values, dtype=float).reshape(len(offsets), n_chains, -1)
-    return Expansion(*_normal_equations(values, mean.panel.responses, mean.panel.starts, steps))
+    return np.ascontiguousarray(values, dtype=float).reshape(len(offsets), n_chains, -1)
+
+
+def linearise(mean: Mean, effects: Array, steps: Array) -> Expansion:
+    """Central differences about effects (m, N, p), with steps that broadcast to (N, p); all are whitened."""
+    steps = np.ones(effects.shape[1:]) * steps
+    values, responses = stencil(mean, effects, steps), mean.panel.responses
+    if mean.whitener is not None:
+        values = -mean.whitener.residuals(values.reshape(-1, len(responses)), values[0]).reshape(values.shape)
+        responses = np.zeros(len(responses))
+    return Expansion(*_normal_equations(values, responses, mean.panel.starts, steps))
 
 
 @compiled

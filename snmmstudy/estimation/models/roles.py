@@ -71,7 +71,8 @@ def find_roles(model: Model, panel: Panel, start: Array | None) -> Roles:
             axis = c[0] - c[0].mean()
             stretch = axis * (slopes[2] @ axis) / (axis @ axis) * (model.period is None)  # a period cannot stretch
             unidentified[k] = _close(slopes[2], slopes[2].mean() + stretch)
-    if level is not None and start is None:
+    # A level that starts far from every response would only make the subjects or f carry the difference.
+    if level is not None and (start is None or abs(panel.responses.mean() - a[0].mean()) > 5 * height):
         means[level] += panel.responses.mean() - a[0].mean()
     steady = not np.nanmax(np.ptp(b, axis=1)) > 0
     return Roles(means, spreads, level if steady else None, scale, scaling, unidentified)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,21 +14,43 @@ from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.dictionary.table import Grid, Table, curve_at, evaluate_curves
 from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.models.model import CIRCADIAN, SHAPE_INVARIANT, Model
+from snmmstudy.estimation.noise.filtering import NO_STEPS, innovate
+from snmmstudy.estimation.noise.whitening import Whitener
 
 
 class Mean(ABC):
     """g(phi) on one panel."""
 
     panel: Panel
-    compiled: tuple[Any, ...] | None = None  # for a named model, the other arguments of `named_squares`
+    whitener: Whitener | None = None  # None for white noise
+
+    def under(self, whitener: Whitener | None) -> "Mean":
+        """The same mean, with its residuals whitened."""
+        if whitener is self.whitener:
+            return self
+        other = copy(self)
+        other.whitener = whitener
+        return other
+
+    def first(self, count: int) -> "Mean":
+        """The unwhitened mean of the first few chains."""
+        return self.under(None)
+
+    @property
+    def compiled(self) -> tuple[Any, ...] | None:
+        """For a named model, the other arguments of `named_squares`."""
+        return None
 
     @abstractmethod
     def values(self, effects: Array) -> Array:
         """The mean of each observation, (m, n), for effects of shape (m, N, p)."""
 
     def squares(self, effects: Array) -> Array:
-        """Each subject's residual sum of squares, (m, N). It is not finite where the mean is undefined."""
+        """Each subject's sum of whitened squares, (m, N). It is not finite where the mean is undefined."""
         values, squares = np.ascontiguousarray(self.values(effects), float), np.empty(effects.shape[:2])
+        if self.whitener is not None:
+            with np.errstate(all="ignore"):
+                return self.panel.total(self.whitener.squares(values))
         _squares(values, self.panel.responses, self.panel.starts, squares)
         return squares
 
@@ -50,15 +73,19 @@ class CurveMean(Mean):
 
     def __init__(self, model: Model, panel: Panel, table: Table, coefficients: Array) -> None:
         self.model, self.panel, self.grid, self.curves = model, panel, table.grid, table.curves(coefficients)
-        if model.kernel is not None:
-            self.compiled = (
-                np.asarray(model.kernel, float),
-                panel.starts,
-                panel.times,
-                panel.responses,
-                self.grid,
-                self.curves,
-            )
+
+    def first(self, count: int) -> Mean:
+        other = copy(self)
+        other.curves, other.whitener = self.curves[:count], None
+        return other
+
+    @property
+    def compiled(self) -> tuple[Any, ...] | None:
+        if self.model.kernel is None:
+            return None
+        panel, whitener = self.panel, self.whitener
+        rows = (panel.responses[None], NO_STEPS) if whitener is None else (whitener.responses, whitener.steps)
+        return np.asarray(self.model.kernel, float), panel.starts, panel.times, *rows, self.grid, self.curves
 
     def values(self, effects: Array) -> Array:
         a, b, c = terms(self.model, self.panel, effects)
@@ -66,7 +93,7 @@ class CurveMean(Mean):
             return a + b * np.where(np.isnan(c), np.nan, evaluate_curves(self.grid, self.curves, c))
 
     def squares(self, effects: Array) -> Array:
-        return super().squares(effects) if self.compiled is None else named_squares(effects, *self.compiled)
+        return super().squares(effects) if (rest := self.compiled) is None else named_squares(effects, *rest)
 
 
 @dataclass(frozen=True)
@@ -105,6 +132,8 @@ class KnownMean(Mean):
             return self._bind(np.ascontiguousarray(effects))()
 
     def watch(self, effects: Array) -> Callable[[], Array]:
+        if self.whitener is not None:
+            return super().watch(effects)
         values, squares = self._bind(effects), np.empty(effects.shape[:2])
         responses, starts = self.panel.responses, self.panel.starts
 
@@ -182,19 +211,28 @@ def _named_terms(kernel: Array, effects: Array, starts: Array, times: Array) -> 
 
 @compiled
 def named_squares(
-    effects: Array, kernel: Array, starts: Array, times: Array, responses: Array, grid: Grid, curves: Array
+    effects: Array,
+    kernel: Array,
+    starts: Array,
+    times: Array,
+    responses: Array,
+    steps: Array,
+    grid: Grid,
+    curves: Array,
 ) -> Array:
     """`Mean.squares` of a named model."""
     squares = np.empty(effects.shape[:2])
     for chain in range(len(effects)):
-        own = np.uint64(chain % len(curves))
+        own, seen, filtered = np.uint64(chain % len(curves)), chain % len(responses), chain % len(steps)
         for i in range(effects.shape[1]):
             level, scale, rate, shift = _affine(
                 kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2]
             )
-            total = 0.0
+            total, state = 0.0, (0.0, 0.0)
             for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                residual = responses[row] - level - scale * curve_at(grid, curves, own, rate * times[row] + shift)
+                residual = responses[seen, row] - level - scale * curve_at(grid, curves, own, rate * times[row] + shift)
+                if steps.shape[1]:
+                    state, residual = innovate(steps, filtered, row, state, residual)
                 total += residual * residual
             squares[chain, i] = total
     return squares

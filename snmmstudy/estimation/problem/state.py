@@ -9,6 +9,9 @@ from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.models.effects import Parameters, Structure
+from snmmstudy.estimation.noise.kinds import WHITE, Kind
+from snmmstudy.estimation.noise.law import Noise
+from snmmstudy.estimation.noise.whitening import Whitener
 from snmmstudy.estimation.problem.means import Mean, Shape
 
 _MOST_DRAWS, _MOST_VALUES = 800, 6_000_000
@@ -44,6 +47,7 @@ class Problem:
     level: int | None = None  # the effect that is added to the response
     scale: int | None = None  # the effect whose exponential multiplies f
     free_constant: bool = True  # whether f's constant is identified
+    noise: Kind = WHITE  # as asked for
 
 
 @dataclass
@@ -52,6 +56,7 @@ class Chains:
 
     effects: Array  # (m, N, p), phi
     fixed: Array  # (m, q), the beta about which each chain draws its effects
+    whitener: Whitener | None = None  # None for white noise
 
 
 class CurveStep(ABC):
@@ -112,6 +117,7 @@ class Solution:
     message: str  # why not
     curve_df: float
     notes: list[str] = field(default_factory=list)
+    noise: Noise | None = None  # None if it is white
 
 
 def start_chains(

@@ -17,6 +17,12 @@ def pointwise(estimate: Array, draws: Array, level: float) -> tuple[Array, Array
     return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
 
+def interval(estimate: float, draws: Array, level: float) -> tuple[float, float, float]:
+    """An estimate and its `pointwise` limits, from draws (D,)."""
+    lower, upper = pointwise(np.array([estimate]), draws[:, None], level)
+    return estimate, lower[0], upper[0]
+
+
 def simultaneous(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
     """The pointwise band, stretched about the estimate until it holds that share of the draws at every point."""
     lower, upper = pointwise(estimate, draws, level)

@@ -9,6 +9,7 @@ from snmmstudy.errors import listing
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.problem.means import CurveShape, terms
+from snmmstudy.estimation.results.departures import standardised
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.inference import AT_BOUNDARY, parameter_table
 
@@ -101,17 +102,19 @@ def findings(fit: Fitted, residuals: Array) -> list[str]:
             f"Far from the others in their effects: {data.subject} "
             f"{listing([data.ids[i] for i in np.flatnonzero(far)])}."
         )
+    residuals = standardised(fit)
+    advice = " noise='auto' allows for that, with joint_saem or NLME." * ("auto" not in fit.problem.noise)
     ordered, third = residuals[np.argsort(fit.fitted_values)] ** 2, max(len(panel) // 3, 1)
     low, high = ordered[:third].mean(), ordered[-third:].mean()
     if len(panel) >= 60 and max(low, high) > 5 * min(low, high):
         found.append(
             f"The noise is not constant: residuals are {np.sqrt(high / low):.2g} times as large at high fitted values "
-            "as at low ones. The curve may bend to follow them; a logarithm or square root of the response may help."
+            f"as at low ones. The curve may bend to follow them.{advice}"
         )
     if len(panel) - len(data.ids) > 30 and (lag := panel.serial_correlation(residuals)) > 0.4:
         found.append(
             f"Successive residuals are correlated ({lag:.2f}): subjects differ in ways that the model does not "
-            "describe, and intervals may be too narrow."
+            f"describe, and intervals may be too narrow.{advice}"
         )
     order = np.argsort(panel.times)
     gaps = np.diff(panel.times[order])
@@ -119,8 +122,7 @@ def findings(fit: Fitted, residuals: Array) -> list[str]:
         stray = order[gaps.argmax() + (gaps.argmax() >= len(gaps) / 2)]
         found.append(
             f"{gaps.max() / gaps.sum():.0%} of the range of {data.time} is one gap, beside row {data.rows[stray]}. "
-            "Check that time: the curve's detail is spread evenly over the range, so a logarithm of time may suit "
-            "better."
+            "Check that time; the curve is poorly known in the gap."
         )
     if panel.counts.max() == 1:
         found.append(

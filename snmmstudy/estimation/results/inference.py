@@ -3,13 +3,16 @@
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.special import expit, logit
 
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.noise.kinds import WHITE
 from snmmstudy.estimation.problem.means import KnownShape
 from snmmstudy.estimation.results.fitted import Fitted
 
 NOT_IDENTIFIED, AT_BOUNDARY = "not identified", "at the boundary"
+_NUDGE = 1e-5
 
 
 def check_level(level: float) -> None:
@@ -35,8 +38,15 @@ def parameter_table(fit: Fitted, level: float) -> pd.DataFrame:
     """A row a parameter: parameter, estimate, std_error, ci_low, ci_high, note."""
     check_level(level)
     tails = np.array([(1 - level) / 2, (1 + level) / 2])
-    rows = _fixed_rows(fit, tails) + _variance_rows(fit, tails)
+    rows = _fixed_rows(fit, tails) + _variance_rows(fit, tails) + _noise_rows(fit, tails)
     return pd.DataFrame(rows, columns=["parameter", "estimate", "std_error", "ci_low", "ci_high", "note"])
+
+
+def noise_table(fit: Fitted) -> dict[str, str | float]:
+    """The kind of noise that was used, and its parameters."""
+    noise = fit.solution.noise
+    named = {name: float(values[0]) for name, values in noise.reported().items()} if noise else {}
+    return {**(noise.kind if noise else WHITE)._asdict(), **named}
 
 
 def trace_table(fit: Fitted) -> pd.DataFrame:
@@ -79,7 +89,7 @@ def _fixed_rows(fit: Fitted, tails: Array) -> list[tuple]:
 
 def _variance_rows(fit: Fitted, tails: Array) -> list[tuple]:
     parameters, pairs = fit.solution.parameters, fit.problem.structure.pairs
-    gamma, covariance = parameters.covariance, fit.marginal.variance_covariance
+    gamma, covariance = parameters.covariance, fit.variance_covariance
     names, errors, rows = fit.problem.labels.variances(pairs), np.sqrt(np.abs(np.diag(covariance))), []
     for place, (j, k) in enumerate(pairs):
         if j == k:
@@ -100,9 +110,26 @@ def _variance_rows(fit: Fitted, tails: Array) -> list[tuple]:
         rows.append((names[place], rho, error, *interval, AT_BOUNDARY if abs(rho) > 0.99 else ""))
     variance = parameters.residual_variance
     # A drawn or fitted curve takes degrees of freedom from the residuals that the information given f still counts.
-    n_residual = 2 * (variance / errors[-1]) ** 2
+    n_residual = 2 * (variance / errors[len(pairs)]) ** 2
     df = max(n_residual - fit.solution.curve_df, n_residual / 2, 1)
     rows.append((names[-1], variance, variance * np.sqrt(2 / df), *(variance * df / stats.chi2.isf(tails, df)), ""))
+    return rows
+
+
+def _noise_rows(fit: Fitted, tails: Array) -> list[tuple]:
+    """By the delta method, on a scale on which each parameter is unbounded."""
+    if (noise := fit.solution.noise) is None:
+        return []
+    size, rows = noise.free.sum(), []
+    covariance = fit.variance_covariance[-size:, -size:]
+    for name, values in noise.reported(noise.nudged(_NUDGE)).items():
+        there, back = (logit, expit) if name in ("nugget", "warp") else (np.log, np.exp)
+        if name == "power" or "_by_" in name:
+            there = back = np.positive
+        own, free = ((x[1:] - x[0]) / _NUDGE for x in (values, there(values)))
+        with np.errstate(over="ignore"):
+            interval = back(there(values[0]) + stats.norm.ppf(tails) * np.sqrt(abs(free @ covariance @ free)))
+        rows.append((f"noise.{name}", values[0], np.sqrt(abs(own @ covariance @ own)), *interval, ""))
     return rows
 
 

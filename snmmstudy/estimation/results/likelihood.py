@@ -55,6 +55,7 @@ def log_likelihood(fit: Fitted, n_draws: int) -> LogLikelihood:
         first = np.logaddexp(first, np.logaddexp.reduce(weights))
         second = np.logaddexp(second, np.logaddexp.reduce(2 * weights))
     value = (first - np.log(n_draws)).sum() - len(problem.panel) / 2 * np.log(2 * np.pi * variance)
+    value -= fit.mean.whitener.log_determinant / 2 if fit.mean.whitener else 0
     errors = np.maximum(np.exp(second - 2 * first) - 1 / n_draws, 0).sum()
     return LogLikelihood(float(value + errors / 2), float(np.sqrt(errors)))  # the log of a mean is biased low
 

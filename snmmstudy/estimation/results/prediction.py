@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from snmmstudy.errors import InputError, listing
 from snmmstudy.estimation.base.numerics import Array
@@ -14,6 +15,7 @@ from snmmstudy.estimation.inputs.observations import column, id_text, number_sub
 from snmmstudy.estimation.linearised.local import search_modes
 from snmmstudy.estimation.problem.state import Chains, Draws
 from snmmstudy.estimation.results import bands
+from snmmstudy.estimation.results.departures import Curves, subject_curves
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.saem.sampler import Sampler
 
@@ -40,13 +42,16 @@ def population(fit: Fitted, draws: Draws, times: Array, given: Mapping[str, Any]
     return fit.values(panel, replace(structure, covariates=row).means(draws.fixed), draws.coefficients)
 
 
-def known_subjects(fit: Fitted, draws: Draws, subjects: Array, rows: Panel) -> Array:
-    """The curves (D, n) on a panel whose subjects are these of the fit's."""
-    return fit.values(rows, draws.effects[:, subjects], draws.coefficients)
+def known_subjects(fit: Fitted, draws: Draws, subjects: Array, rows: Panel) -> Curves:
+    """The curves on a panel whose subjects are these of the fit's."""
+    panel = fit.problem.panel
+    seen = panel.take(np.isin(panel.subjects, subjects))
+    centres = fit.problem.structure.means(fit.fixed[None])[:, subjects]
+    return subject_curves(fit, rows, seen, centres, draws.effects[:, subjects], draws.coefficients)
 
 
-def new_subject(fit: Fitted, covariates: Array, seen: Panel | None, wanted: Panel) -> tuple[Array, Array]:
-    """The estimate (n,) and the draws (D, n) for one new subject with centred covariates (1, q).
+def new_subject(fit: Fitted, covariates: Array, seen: Panel | None, wanted: Panel) -> tuple[Array, Curves]:
+    """The estimate (n,) and the draws for one new subject with centred covariates (1, q).
 
     With no observation the estimate is the population curve. With some, each draw of the curve and of beta gets
     a Markov chain for the subject's effects.
@@ -55,23 +60,37 @@ def new_subject(fit: Fitted, covariates: Array, seen: Panel | None, wanted: Pane
     structure = replace(fit.problem.structure, covariates=covariates, anchored=np.ones(covariates.size, bool))
     picks = np.arange(max(len(spread.fixed), _LEAST_DRAWS)) % len(spread.fixed)
     fixed, coefficients = spread.fixed[picks], spread.coefficients[picks]
-    centres = structure.means(fixed)
+    centres, centre = structure.means(fixed), structure.means(fit.fixed[None])
     if seen is None:
         effects = centres + rng.standard_normal(centres.shape) @ parameters.root.T
         average = fit.solution.average
         estimate = fit.values(wanted, structure.means(average.fixed), average.coefficients).mean(axis=0)
-        return estimate, fit.values(wanted, effects, coefficients)
+        return estimate, subject_curves(fit, wanted, None, centre, effects, coefficients)
     problem = replace(fit.problem, panel=seen, structure=structure)
-    centre = structure.means(fit.fixed[None])
-    mode = search_modes(problem, fit.shape.mean(seen, fit.coefficients), centre, centre, parameters, rng)
+    whitener = fit.whitener(seen, fit.population(seen, centre))
+    mode = search_modes(
+        problem, fit.shape.mean(seen, fit.coefficients).under(whitener), centre, centre, parameters, rng
+    )
     chains, sampler = Chains(centres + mode - centre, fixed), Sampler(replace(problem, restricted=False))
-    mean = fit.shape.mean(seen, coefficients)
+    mean = fit.shape.mean(seen, coefficients).under(whitener)
     for _ in range(3):
         sampler.measure(mean, chains)
         sampler.shape_proposals(parameters)
         sampler.update(chains, mean, parameters, 12, 0.3, rng)
-    values = fit.values(wanted, chains.effects, coefficients)
-    return values.mean(axis=0), values
+    curves = subject_curves(fit, wanted, seen, centre, chains.effects, coefficients)
+    return curves.means.mean(axis=0), curves
+
+
+def _limits(fit: Fitted, estimate: Array, curves: Curves, level: float, noise: bool) -> tuple[Array, Array]:
+    """The quantiles of the curve, or with `noise` of a new observation."""
+    draws, variances = curves.means, curves.variances + noise * curves.nuggets
+    if variances.any():
+        copies, rng = -(-2000 // len(draws)), fit.rng(2)
+        errors = rng.standard_normal((copies, len(draws), 1))
+        if fit.solution.noise is not None:  # stratified; white noise keeps the numbers of fits that were saved before
+            errors = ndtri((errors.argsort(axis=None).reshape(errors.shape) + 0.5) / errors.size)
+        draws = (draws + np.sqrt(variances) * errors).reshape(-1, len(estimate))
+    return bands.pointwise(estimate, draws, level)
 
 
 def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level: float | None, noise: bool) -> Array:
@@ -89,22 +108,21 @@ def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level:
     numbering = {id_text(label): number for number, label in enumerate(data.ids)}
     known = np.array([numbering.get(id_text(label), -1) for label in ids])[codes[order]]
 
-    def store(places: Array, estimate: Array, draws: Array | None) -> None:
+    def store(places: Array, estimate: Array, curves: Curves | None) -> None:
         result[0, order[places]] = estimate
-        if level is not None and draws is not None:
-            if noise:
-                draws = np.tile(draws, (-(-2000 // len(draws)), 1))
-                errors = fit.rng(2).standard_normal((len(draws), 1))
-                draws = draws + np.sqrt(fit.solution.parameters.residual_variance) * errors
-            result[1:, order[places]] = bands.pointwise(estimate, draws, level)
+        if level is not None and curves is not None:
+            result[1:, order[places]] = _limits(fit, estimate, curves, level, noise)
 
-    old = np.flatnonzero(known >= 0)
+    old, average, spread = np.flatnonzero(known >= 0), fit.solution.average, fit.solution.spread
     for first in range(0, len(old), _ROWS):
         places = old[first : first + _ROWS]
         part = rows.take(places)
         subjects = known[places[part.starts[:-1]]]
-        draws = None if level is None else known_subjects(fit, fit.solution.spread, subjects, part)
-        store(places, known_subjects(fit, fit.solution.average, subjects, part).mean(axis=0), draws)
+        curves = known_subjects(fit, average, subjects, part)
+        estimate = curves.means.mean(axis=0)
+        if level is not None and spread.effects is not average.effects:
+            curves = known_subjects(fit, spread, subjects, part)
+        store(places, estimate, curves)
 
     if given is not None and (
         clash := sorted(numbering.keys() & set(column(given, data.subject).map(id_text)) & set(map(id_text, ids)))

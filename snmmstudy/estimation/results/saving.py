@@ -1,5 +1,6 @@
 """The saved form of a fit: a JSON header and plain arrays. It holds no code, so opening one runs none."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -9,17 +10,20 @@ from snmmstudy import __version__
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
+from snmmstudy.estimation.base.warp import Warp
 from snmmstudy.estimation.dictionary.composing import Dictionary
 from snmmstudy.estimation.dictionary.table import from_entries
 from snmmstudy.estimation.inputs.covariates import Covariates
 from snmmstudy.estimation.inputs.observations import Clock, Observations
 from snmmstudy.estimation.models.effects import Structure
 from snmmstudy.estimation.models.model import Model
+from snmmstudy.estimation.noise.kinds import Kind
+from snmmstudy.estimation.noise.law import Noise, Scales
 from snmmstudy.estimation.problem.means import CurveShape, KnownShape, Shape
 from snmmstudy.estimation.problem.state import Draws, Labels, Problem, Solution, flatten, unflatten
 from snmmstudy.estimation.results.fitted import Fitted
 
-FORMAT, FORMAT_VERSION = "snmmstudy fit", 1
+FORMAT, FORMAT_VERSION = "snmmstudy fit", 2
 _DATA = ("subject", "time", "response", "ids", "rows", "covariates", "notes")
 _SOLUTION = ("burn_in", "converged", "message", "curve_df", "notes")
 
@@ -60,6 +64,11 @@ def pack(fit: Fitted, formulas: dict[str, str]) -> tuple[dict[str, Any], dict[st
         "trace": solution.trace,
         **{f"column_{i}": values for i, values in enumerate(panel.columns.values())},
     }
+    header["asked_noise"], header["noise"] = list(problem.noise), None
+    if noise := solution.noise:
+        scales = {entry.name: getattr(noise.scales, entry.name) for entry in fields(Scales) if entry.name != "warp"}
+        header["noise"] = {"kind": list(noise.kind), "warped": noise.warped, "scales": scales}
+        arrays |= {"noise_values": noise.values, "noise_warp": noise.scales.warp.quantiles}
     for entry in fields(Draws):
         arrays[f"spread_{entry.name}"] = getattr(solution.spread, entry.name)
         if getattr(solution.average, entry.name) is not getattr(solution.spread, entry.name):
@@ -96,13 +105,34 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Fitt
     structure = Structure(
         covariates.matrix, covariates.targets, arrays["random"], header["full"], arrays["anchored"], arrays["shrinkage"]
     )
-    problem = Problem(panel, structure, labels, spreads=arrays["spreads"], **header["problem"])
+    problem = Problem(
+        panel,
+        structure,
+        labels,
+        spreads=arrays["spreads"],
+        noise=Kind(*header.get("asked_noise", ())),
+        **header["problem"],
+    )
     spread = {entry.name: arrays[f"spread_{entry.name}"] for entry in fields(Draws)}
     average = {name: arrays.get(f"average_{name}", values) for name, values in spread.items()}
     parameters = unflatten(arrays["parameters"], len(labels.effects))
-    solution = Solution(parameters, Draws(**average), Draws(**spread), arrays["trace"], **header["solution"])
+    solution = Solution(
+        parameters,
+        Draws(**average),
+        Draws(**spread),
+        arrays["trace"],
+        noise=_noise(header, arrays),
+        **header["solution"],
+    )
     shape = _shape(header, arrays, model)
     return Fitted(data, covariates, problem, shape, solution, arrays["unidentified"], header["seed"])
+
+
+def _noise(header: dict[str, Any], arrays: dict[str, Array]) -> Noise | None:
+    if not (saved := header.get("noise")):  # format 1 has none
+        return None
+    scales = Scales(Warp(arrays["noise_warp"]), **saved["scales"])
+    return Noise(Kind(*saved["kind"]), scales, arrays["noise_values"], saved["warped"])
 
 
 def _shape(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Shape:
@@ -125,7 +155,7 @@ def plain_option(value: Any) -> Any:
     """An estimator's option as JSON. One that JSON cannot hold, such as a Generator, becomes null."""
     if isinstance(value, Dictionary):
         return value.to_config()
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {key: plain_option(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         entries = [plain_option(entry) for entry in value]

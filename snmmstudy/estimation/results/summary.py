@@ -6,9 +6,31 @@ import pandas as pd
 
 from snmmstudy.estimation.problem.means import CurveShape
 from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.inference import noise_table
 from snmmstudy.estimation.results.likelihood import LogLikelihood
 
 _WIDTH = 88
+_VARIANCES = {
+    "constant": "one variance throughout",
+    "proportional": "the SD is proportional to the mean",
+    "combined": "the SD has a constant part and a part proportional to the mean",
+    "power": "the SD is a power of the mean",
+    "smooth": "the SD changes smoothly with time and with the level",
+}
+_NOISE = {
+    "range": "reach of a departure in time",
+    "nugget": "independent share of the variance",
+    "warp": "how far the reach follows the visits",
+    "additive": "constant part of the SD",
+    "proportional": "SD as a share of the mean",
+    "power": "power of the mean in the SD",
+    "coefficient": "SD at a mean of 1",
+    "nugget_by_time": "slope of the error's log SD in time",
+    "nugget_by_level": "slope of the error's log SD in level",
+    "departure_by_time": "slope of departures' log SD in time",
+    "departure_by_level": "slope of departures' log SD in level",
+    "outliers": "share of rows that are outliers",
+}
 
 
 class Summary(str):
@@ -32,9 +54,27 @@ def facts(fit: Fitted, method: str, likelihood: LogLikelihood) -> dict[str, str]
         "Response": f"{data.response} over {data.time}" + (" (in days)" if data.clock.kind != "number" else ""),
         "Observations": f"{counts.sum()}",
         "Subjects": f"{len(counts)} ({data.subject}), with {counts.min()} to {counts.max()} observations each",
+        "Noise": noise_in_words(fit),
         "Converged": f"{'yes' if solution.converged else 'NO'}, after {len(solution.trace)} iterations",
         "Log-likelihood": f"{likelihood.value:.2f} (Monte Carlo error {likelihood.error:.2f})",
     }
+
+
+def noise_in_words(fit: Fitted) -> str:
+    """Which noise was used, and whether the data chose it."""
+    noise, table = fit.solution.noise, noise_table(fit)
+    words = ["independent", _VARIANCES[str(table["variance"])]]
+    if noise and noise.kind.correlated:
+        unit = f"units of {fit.data.time}" if fit.data.clock.kind == "number" else "days"
+        manner = "smoothly (Matern 3/2)" if table["correlation"] == "matern32" else "roughly (exponential)"
+        words[0] = (
+            f"each subject departs from its curve {manner}, with a range of {table['range']:.3g} {unit}"
+            + " (shorter where the times are dense)" * noise.warped
+            + f", and {table['nugget']:.0%} of the variance is independent error"
+        )
+    if table["tails"] == "heavy":
+        words.append("outliers are discounted")
+    return "; ".join(words) + " (chosen from the data)" * ("auto" in fit.problem.noise)
 
 
 def meanings(fit: Fitted) -> list[str]:
@@ -52,7 +92,8 @@ def meanings(fit: Fitted) -> list[str]:
     spreads = [
         f"variance of {names[j]}" if j == k else f"correlation of {names[j]} and {names[k]}" for j, k in structure.pairs
     ]
-    return [*means, *slopes, *spreads, "residual variance"]
+    noise = [_NOISE[name] for name in noise_table(fit) if name in _NOISE]
+    return [*means, *slopes, *spreads, "residual variance", *noise]
 
 
 def describe(
@@ -61,7 +102,10 @@ def describe(
     """The text of `summary`."""
     title = "Semiparametric nonlinear" if isinstance(fit.shape, CurveShape) else "Nonlinear"
     lines = [f"{title} mixed-effects model", "=" * _WIDTH]
-    lines += [f"{key + ':':<16}{value}" for key, value in facts(fit, method, likelihood).items()]
+    lines += [
+        textwrap.fill(f"{key + ':':<16}{value}", 120, subsequent_indent=" " * 16)
+        for key, value in facts(fit, method, likelihood).items()
+    ]
     width, n_fixed = max(parameters.parameter.str.len().max(), 19) + 1, len(fit.problem.labels.fixed)
     heads = "".join(
         f"{head:>11}" for head in ("Estimate", "Std.Err.", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]")

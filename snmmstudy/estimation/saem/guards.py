@@ -43,6 +43,7 @@ def rescue_subjects(
     """Search each subject's whole range, and move it in any chain where the mode found is far more probable."""
     structure = problem.structure
     pooled = step.shape.mean(problem.panel, step.coefficients.mean(axis=0, keepdims=True))
+    pooled = pooled.under(chains.whitener and chains.whitener.first())
     centres = structure.means(chains.fixed)
     found = search_modes(problem, pooled, chains.effects[:1], centres[:1], parameters, rng)
     both = np.stack([chains.effects, np.where(structure.random, found, chains.effects)])

@@ -1,5 +1,7 @@
 """The one SAEM loop (the paper's section 4). The curve step and the criterion are what vary."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri, stdtrit
 from tqdm import tqdm
@@ -12,6 +14,7 @@ from snmmstudy.estimation.problem.state import (
     Chains,
     CurveStep,
     Draws,
+    KnownStep,
     Problem,
     Solution,
     flatten,
@@ -21,9 +24,11 @@ from snmmstudy.estimation.problem.state import (
 from snmmstudy.estimation.saem import convergence
 from snmmstudy.estimation.saem.criteria import MaximumLikelihood, RestrictedLikelihood, Statistics
 from snmmstudy.estimation.saem.guards import VarianceGuard, rescue_subjects
+from snmmstudy.estimation.saem.noise_step import NoiseStep
 from snmmstudy.estimation.saem.sampler import Sampler
 from snmmstudy.estimation.saem.schedule import AutomaticSchedule, Schedule
 
+_SETTLING = 6  # sweeps
 _RETUNE = 10  # iterations between two shapings of the proposals
 
 
@@ -40,6 +45,7 @@ class Saem:
         )
         self.sampler = Sampler(problem)
         self.guard = VarianceGuard(problem, schedule)
+        self.noise_step = NoiseStep(problem, schedule.burn_in, exact=isinstance(curve_step, KnownStep))
         self.statistics: Statistics = []
         self.trace: list[Array] = []
         self.kept: dict[int, tuple[Array, Array, Array]] = {}
@@ -50,6 +56,9 @@ class Saem:
 
         # Curve step: one f a chain, given that chain's effects.
         mean = self.curve_step.update(chains, theta, rng)
+        if k == 1:
+            self.noise_step.start(chains, mean, theta)
+        self.mean = mean = mean.under(chains.whitener)
         gain = self._tune(k, mean, rng)
 
         # S step: the missing data, given y, theta and f.
@@ -62,11 +71,24 @@ class Saem:
 
         # M step.
         maximum = self.criterion.maximise(self.statistics, chains, theta)
-        self.parameters = self.guard.limit(k, maximum, theta, self.sampler.curvature)
+        if chains.whitener is not None:
+            maximum = replace(maximum, residual_variance=theta.residual_variance)
+        maximum = self.guard.limit(k, maximum, theta, self.sampler.curvature)
+
+        # Noise step: its kind and its parameters, given the residuals.
+        self.parameters = self.noise_step.update(k, chains, mean, maximum, step_size, self.sampler.steps)
+        if k in self.noise_step.choices and self.parameters is not maximum:
+            self._settle(mean.under(chains.whitener), rng)
         self.trace.append(flatten(self.parameters))
 
-    def run(self, rng: np.random.Generator, progress: bool = False, first_check_only: bool = False) -> Solution:
-        """Iterate until the run has converged or the schedule ends. A run stopped at its first check can go on."""
+    def _settle(self, mean: Mean, rng: np.random.Generator) -> None:
+        """After a jump in theta, let the effects follow; or the next M step would take it back."""
+        self.sampler.measure(mean, self.chains)
+        self.sampler.shape_proposals(self.parameters)
+        self.sampler.update(self.chains, mean, self.parameters, _SETTLING, 0.3, rng)
+
+    def run(self, rng: np.random.Generator, progress: bool = False) -> Solution:
+        """Iterate until the run has converged or the schedule ends."""
         schedule, chains, message = self.schedule, self.chains, ""
         room = most_draws(chains.effects[0].size) // len(chains.effects) + 1
         bar = tqdm(desc="SAEM", unit=" iterations", delay=5, mininterval=2, leave=False) if progress else None
@@ -81,7 +103,7 @@ class Saem:
                 if bar is not None:
                     bar.total = length
                     bar.update(k - bar.n)
-            if not (message := self._judge()) or first_check_only:
+            if not (message := self._judge()):
                 break
         if bar is not None:
             bar.close()
@@ -99,10 +121,7 @@ class Saem:
         return 0.5 / max(k - burn_in, 1)
 
     def _estimate(self) -> Parameters:
-        if isinstance(self.schedule, AutomaticSchedule):
-            window = self.trace[self.schedule.first_kept(len(self.trace)) - 1 :]
-            return unflatten(np.mean(window, axis=0), len(self.problem.spreads))
-        return self.parameters
+        return unflatten(np.mean(self.trace[self._first_averaged() - 1 :], axis=0), len(self.problem.spreads))
 
     def _judge(self) -> str:
         """Judge the identified parameters on what each iteration alone would give, which small steps cannot hide."""
@@ -117,10 +136,24 @@ class Saem:
         n_fixed, n_effects = len(estimate.fixed), len(problem.spreads)
         fixed = np.arange(n_effects if self.curve_step.coefficients.size else 0, n_fixed)  # f can mimic any mean
         columns = [*fixed, *(n_fixed + j * n_effects + k for j, k in problem.structure.pairs), -1]
-        variances = np.append(np.diag(marginal.fixed_covariance)[fixed], np.diag(marginal.variance_covariance))
+        variances = np.append(np.diag(marginal.fixed_covariance)[fixed], self._variance_errors(marginal) ** 2)
         names = [*(problem.labels.fixed[j] for j in fixed), *problem.labels.variances(problem.structure.pairs)]
         precision = automatic.allowed_error(length) if automatic else None
         return convergence.judge(unsmoothed[:, columns], np.sqrt(np.abs(variances)), names, precision)
+
+    def _variance_errors(self, marginal: Marginal) -> Array:
+        """The standard errors of Gamma's entries and of sigma^2."""
+        if (noise := self.noise_step.estimate(self._first_averaged())) is None:
+            return np.sqrt(np.abs(np.diag(marginal.variance_covariance)))
+        working = self.noise_step.working(self.chains, self.mean, self.sampler.steps)
+        return np.sqrt(
+            np.abs(np.diag(working.uncertainty(noise, marginal.parameters.covariance, self.problem.spreads)))
+        )[: len(self.problem.structure.pairs) + 1]
+
+    def _first_averaged(self) -> int:
+        """The first iteration that counts in the estimate of theta."""
+        length = len(self.trace)
+        return self.schedule.first_kept(length) if isinstance(self.schedule, AutomaticSchedule) else length
 
     def _solution(self, iterations: list[int], message: str, rng: np.random.Generator) -> Solution:
         structure, estimate = self.problem.structure, self._estimate()
@@ -136,13 +169,18 @@ class Saem:
         )
         if self.curve_step.is_posterior:
             average = Draws(drawn, effects, coefficients)
-        # Gamma is itself estimated from N subjects: widen as Student's t does at 95%.
-        widened = centres + (drawn - centres) * stdtrit(max(effects.shape[1] - 1, 2), 0.975) / ndtri(0.975)
+        # Gamma is itself estimated from N subjects: widen as Student's t does; for the paper's methods, at 95%.
+        df = max(effects.shape[1] - 1, 2)
+        if self.curve_step.is_posterior:
+            widened = centres + (drawn - centres) * np.sqrt(df / rng.chisquare(df, (len(drawn), 1)))
+        else:
+            widened = centres + (drawn - centres) * stdtrit(df, 0.975) / ndtri(0.975)
         if not self.problem.restricted:  # the values that the chains shared follow the likelihood to the power m
             widened += (centres - centres.mean(axis=0)) * self.sampler.shared * (np.sqrt(len(self.chains.fixed)) - 1)
         spread = Draws(widened, effects, coefficients)
         trace, df, notes = np.array(self.trace), self.curve_step.degrees_of_freedom, self.curve_step.notes()
-        return Solution(estimate, average, spread, trace, self.schedule.burn_in, not message, message, df, notes)
+        noise = self.noise_step.estimate(self._first_averaged())
+        return Solution(estimate, average, spread, trace, self.schedule.burn_in, not message, message, df, notes, noise)
 
 
 def _spaced(iterations: list[int], most: int) -> list[int]:

@@ -72,12 +72,12 @@ def advance(moves: Moves, move: int, proposed: Array) -> None:
 
 @compiled
 def run_named(
-    moves: Moves, kernel: Array, starts: Array, times: Array, responses: Array, grid: Grid, curves: Array
+    moves: Moves, kernel: Array, starts: Array, times: Array, responses: Array, steps: Array, grid: Grid, curves: Array
 ) -> None:
     """All the moves of a named model, without returning to Python."""
     advance(moves, np.int64(0), moves.squares)
     for move in range(1, len(moves.tolerances) + 1):
-        advance(moves, move, named_squares(moves.proposal, kernel, starts, times, responses, grid, curves))
+        advance(moves, move, named_squares(moves.proposal, kernel, starts, times, responses, steps, grid, curves))
 
 
 @compiled

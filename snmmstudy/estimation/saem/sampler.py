@@ -30,13 +30,13 @@ class Sampler:
         self._has_shared = bool(self.shared.any())
         self.scales = np.full(len(problem.spreads), 2.4)
         self.shared_scale = 2.4 / np.sqrt(max(self.shared.sum(), 1))
-        self._steps = 0.1 * problem.spreads
+        self.steps = 0.1 * problem.spreads
         self._sweeps = 0
         self._left: tuple[Mean, bytes, Array] | None = None
 
     def measure(self, mean: Mean, chains: Chains) -> None:
         """Measure the likelihood's curvature where the chains are, by secants as wide as the posterior."""
-        self.curvature = linearise(mean, chains.effects, self._steps).curvature.mean(axis=0)
+        self.curvature = linearise(mean, chains.effects, self.steps).curvature.mean(axis=0)
 
     def shape_proposals(self, parameters: Parameters) -> None:
         """Fit the proposals to the last measured curvature and to theta."""
@@ -44,7 +44,7 @@ class Sampler:
         # Upper triangular, so that walks on the first effects leave the later ones, which shift a rough f, alone.
         self.factors = square_root(marginal.conditional_covariance[:, ::-1, ::-1])[:, ::-1, ::-1].copy()
         widths = np.sqrt((self.factors**2).sum(axis=2))
-        self._steps = np.maximum(widths, 1e-3 * self.problem.spreads)
+        self.steps = np.maximum(widths, 1e-3 * self.problem.spreads)
         if self._has_shared:
             self._shared_factor = square_root(stable_inverse(marginal.fixed_information[self.shared][:, self.shared]))
             self._compensation = parameters.covariance @ marginal.weights
@@ -65,8 +65,8 @@ class Sampler:
             self.random, self.factors, self.scales, gain, self._sweeps, *noise,
         )  # fmt: skip
         self._sweeps += n_sweeps
-        if mean.compiled is not None:
-            run_named(moves, *mean.compiled)
+        if (rest := mean.compiled) is not None:
+            run_named(moves, *rest)
         else:
             proposed = mean.watch(moves.proposal)
             with np.errstate(all="ignore"):

@@ -1,0 +1,4 @@
+# Chosen from the data.
+correlation: auto
+variance: auto
+tails: auto

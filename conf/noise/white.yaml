@@ -1,0 +1,4 @@
+# Independent, Gaussian and of one variance, as in the paper.
+correlation: none
+variance: constant
+tails: normal

@@ -1,0 +1,1 @@
+"""Correlation, variance, tails and censoring: whiten, update, predict. Start with `law.py`."""

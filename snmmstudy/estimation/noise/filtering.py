@@ -1,0 +1,154 @@
+"""Kalman filters along each subject's rows, in time linear in their number (Hartikainen and Särkkä 2010).
+
+A residual is ``load * state[0] + nugget noise``, where the state has two entries and a stationary covariance of I. A
+subject's first row forgets the state, so the kernels run over all rows at once. An argument with fewer series than
+the others serves them in turn.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from snmmstudy.estimation.base.compiling import compiled, inlined
+from snmmstudy.estimation.base.numerics import Array
+
+Pair = tuple[float, float]
+Triple = tuple[float, float, float]  # a symmetric matrix; or a turn [[a, b], [-b, c]]
+GAIN, WEIGHT = 4, 6  # of a step's entries: the turn (3), the load, the gain (2), and 1 / the innovation's SD
+NO_STEPS = np.empty((1, 0, 7))
+
+
+class Layout(NamedTuple):
+    """The covariance of S series of n residuals."""
+
+    turns: Array  # (S, n, 3), how the state moves from the row before
+    loads: Array  # (S, n), the departures' SD
+    nuggets: Array  # (S, n), a variance; infinite for a row that is not observed
+
+
+@inlined
+def turn(t: Triple, state: Pair) -> Pair:
+    """T a."""
+    return t[0] * state[0] + t[1] * state[1], t[2] * state[1] - t[1] * state[0]
+
+
+@inlined
+def turn_back(t: Triple, state: Pair) -> Pair:
+    """T' a."""
+    return t[0] * state[0] - t[1] * state[1], t[2] * state[1] + t[1] * state[0]
+
+
+@inlined
+def sandwich(a: float, b: float, c: float, d: float, m: Triple) -> Triple:
+    """A M A' for A = [[a, b], [c, d]]."""
+    u, v = a * m[0] + b * m[1], a * m[1] + b * m[2]
+    return u * a + v * b, u * c + v * d, c * c * m[0] + 2 * c * d * m[1] + d * d * m[2]
+
+
+@inlined
+def spread(t: Triple, p: Triple) -> Triple:
+    """The state's covariance one row on: I + T (P - I) T'."""
+    moved = sandwich(t[0], t[1], -t[1], t[2], (p[0] - 1, p[1], p[2] - 1))
+    return max(moved[0] + 1, 0.0), moved[1], max(moved[2] + 1, 0.0)
+
+
+@inlined
+def observe(p: Triple, load: float, nugget: float) -> tuple[Triple, Pair, float]:
+    """The state's covariance given a row, the gain, and the innovation's precision."""
+    precision = 1 / (load * load * p[0] + nugget)
+    k0, k1 = p[0] * load * precision, p[1] * load * precision
+    return (p[0] - k0 * load * p[0], p[1] - k0 * load * p[1], p[2] - k1 * load * p[1]), (k0, k1), precision
+
+
+@inlined
+def turn_at(turns: Array, series: int, row: int) -> Triple:
+    """One row's turn, from a layout's turns or from steps."""
+    return turns[series, row, 0], turns[series, row, 1], turns[series, row, 2]
+
+
+@inlined
+def innovate(steps: Array, series: int, row: int, state: Pair, value: float) -> tuple[Pair, float]:
+    """The state after a row, and the row's whitened value."""
+    first, second = turn(turn_at(steps, series, row), state)
+    surprise = value - steps[series, row, 3] * first
+    state = first + steps[series, row, GAIN] * surprise, second + steps[series, row, GAIN + 1] * surprise
+    return state, surprise * steps[series, row, WEIGHT]
+
+
+@compiled
+def plan(turns: Array, loads: Array, nuggets: Array) -> Array:
+    """The steps (S, n, 7) of a `Layout`: all of the filter that does not depend on the residuals."""
+    steps = np.empty((len(nuggets), nuggets.shape[1], 7))
+    for series in range(len(steps)):
+        p, own, loaded = (1.0, 0.0, 1.0), series % len(turns), series % len(loads)
+        for row in range(steps.shape[1]):
+            t, load = turn_at(turns, own, row), loads[loaded, row]
+            p, gain, precision = observe(spread(t, p), load, nuggets[series, row])
+            for place, value in enumerate((t[0], t[1], t[2], load, gain[0], gain[1], np.sqrt(precision))):
+                steps[series, row, place] = value
+    return steps
+
+
+@compiled
+def whiten(steps: Array, values: Array) -> Array:
+    """L^-1 x for each series of values (R, n), where L L' is the covariance."""
+    white = np.empty(values.shape)
+    for series in range(len(values)):
+        state, own = (0.0, 0.0), series % len(steps)
+        for row in range(values.shape[1]):
+            state, value = innovate(steps, own, row, state, values[series, row])
+            white[series, row] = value
+            if not np.isfinite(value):  # it must not reach the next subject
+                state = (0.0, 0.0)
+    return white
+
+
+@compiled
+def from_later_rows(turns: Array, loads: Array, nuggets: Array, residuals: Array, series: int, out: Array) -> None:
+    """What the rows after each say of its state: a precision and a score, written to `out`, of shape (n, 5)."""
+    w, score = (0.0, 0.0, 0.0), (0.0, 0.0)
+    for row in range(len(out) - 1, -1, -1):
+        out[row, 0], out[row, 1], out[row, 2], out[row, 3], out[row, 4] = w[0], w[1], w[2], score[0], score[1]
+        t, load = turn_at(turns, series % len(turns), row), loads[series % len(loads), row]
+        weight = load / nuggets[series % len(nuggets), row]
+        w, score = (w[0] + weight * load, w[1], w[2]), (score[0] + weight * residuals[series, row], score[1])
+        w, score = _blur(w, score, spread(t, (0.0, 0.0, 0.0)))
+        w, score = sandwich(t[0], -t[1], t[1], t[2], w), turn_back(t, score)
+
+
+@inlined
+def _blur(w: Triple, v: Pair, q: Triple) -> tuple[Triple, Pair]:
+    """(I + W Q)^-1 times W, and times v."""
+    a, b = 1 + w[0] * q[0] + w[1] * q[1], w[0] * q[1] + w[1] * q[2]
+    c, d = w[1] * q[0] + w[2] * q[1], 1 + w[1] * q[1] + w[2] * q[2]
+    scale = 1 / (a * d - b * c)
+    blurred = (d * w[0] - b * w[1]) * scale, (d * w[1] - b * w[2]) * scale, (a * w[2] - c * w[1]) * scale
+    return blurred, ((d * v[0] - b * v[1]) * scale, (a * v[1] - c * v[0]) * scale)
+
+
+@inlined
+def from_both_sides(state: Pair, p: Triple, later: Array, row: int, load: float) -> Pair:
+    """The mean and variance of a row's departure, given its state's law from the earlier rows and the `later` ones."""
+    pull = (
+        state[0] + p[0] * later[row, 3] + p[1] * later[row, 4],
+        state[1] + p[1] * later[row, 3] + p[2] * later[row, 4],
+    )
+    both, mean = _blur(p, pull, (later[row, 0], later[row, 1], later[row, 2]))
+    return load * mean[0], load * load * max(both[0], 0.0)
+
+
+@compiled
+def leave_one_out(turns: Array, loads: Array, nuggets: Array, residuals: Array) -> tuple[Array, Array]:
+    """The mean and the variance (R, n) of each row's departure, given the residuals (R, n) of all the other rows."""
+    means, variances, later = np.empty(residuals.shape), np.empty(residuals.shape), np.empty((residuals.shape[1], 5))
+    for series in range(len(residuals)):
+        from_later_rows(turns, loads, nuggets, residuals, series, later)
+        state, p = (0.0, 0.0), (1.0, 0.0, 1.0)
+        for row in range(len(later)):
+            t, load = turn_at(turns, series % len(turns), row), loads[series % len(loads), row]
+            state, p = turn(t, state), spread(t, p)
+            means[series, row], variances[series, row] = from_both_sides(state, p, later, row, load)
+            p, gain, _ = observe(p, load, nuggets[series % len(nuggets), row])
+            surprise = residuals[series, row] - load * state[0]
+            state = state[0] + gain[0] * surprise, state[1] + gain[1] * surprise
+    return means, variances

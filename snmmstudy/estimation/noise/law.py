@@ -1,0 +1,189 @@
+"""The law of the noise: a smooth departure plus a nugget, each with an SD that may change with time and level."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.panel import Panel
+from snmmstudy.estimation.base.warp import Warp
+from snmmstudy.estimation.noise.filtering import Layout
+from snmmstudy.estimation.noise.kinds import Kind
+
+# The entries of `Noise.values`: two log SDs, the log range as a share of the times' span, the logit of the warp's
+# strength, the power or the logit of the proportional share, and the slopes of the two log SDs.
+NUGGET, DEPARTURE, RANGE, WARP, SHAPE, NUGGET_TIME, NUGGET_LEVEL, DEPARTURE_TIME, DEPARTURE_LEVEL = range(9)
+SIZE = 9
+SCALED = ("proportional", "combined", "power")  # variances that multiply both SDs by a function of the level
+_FAR = 60.0  # ranges, at which nothing is remembered
+_LEAST_NUGGET = 1e-8  # of the departures' variance; repeated times need one
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The units in which the noise's parameters are measured, taken from the data."""
+
+    warp: Warp  # of the times
+    sd: float  # of the responses
+    levels: tuple[float, float]  # the middle of the population curve's range, and its length
+    size: float  # its root mean square
+    exact: bool  # whether a `SCALED` variance follows a subject's own mean, and not the population curve
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A kind of noise with its parameters."""
+
+    kind: Kind
+    scales: Scales
+    values: Array  # (SIZE,)
+    warped: bool = False  # whether distances are measured where the times are dense
+
+    @classmethod
+    def initial(cls, kind: Kind, scales: Scales, variance: float, warped: bool = False) -> "Noise":
+        """A rough start, with about this variance."""
+        values = np.zeros(SIZE)
+        values[[NUGGET, DEPARTURE]] = np.log(variance / scales.sd**2 / (1 + kind.correlated)) / 2
+        values[[RANGE, SHAPE]] = -1.5, 0.5 * (kind.variance == "power")
+        return cls(kind, scales, values, warped and kind.correlated and not scales.warp.is_straight)
+
+    @cached_property
+    def free(self) -> Array:
+        """Which values this kind uses, (SIZE,)."""
+        correlated, smooth = self.kind.correlated, self.kind.variance == "smooth"
+        shaped = self.kind.variance in ("combined", "power")
+        return np.array(
+            [True, correlated, correlated, self.warped, shaped, smooth, smooth, *[smooth and correlated] * 2]
+        )
+
+    @property
+    def follows_draws(self) -> bool:
+        """Whether the variance depends on the effects, and so enters the acceptance ratio."""
+        return self.scales.exact and self.kind.variance in SCALED
+
+    def followed(self, means: Array, population: Array) -> Array:
+        """The levels that the variance follows.
+
+        A subject's estimated curve would not do in place of the population's: it holds a share of that subject's noise,
+        and the variance would feed on it.
+        """
+        return means if self.follows_draws else population
+
+    def at(self, values: Array) -> "Noise":
+        """The same kind with other parameters."""
+        return replace(self, values=values)
+
+    def nudged(self, step: float) -> Array:
+        """The values, and then the same with each free one moved by a step; (1 + free, SIZE)."""
+        return self.values + step * np.vstack([np.zeros(SIZE), np.eye(SIZE)[self.free]])
+
+    def times_variance(self, factor: float) -> "Noise":
+        """The same noise, with all its variances multiplied."""
+        return self.at(self.values + np.isin(range(SIZE), (NUGGET, DEPARTURE)) * np.log(factor) / 2)
+
+    def multiplier(self, levels: Array, shape: float | Array | None = None) -> Array:
+        """What a `SCALED` variance does to the SD at these levels."""
+        shape = self.values[SHAPE] if shape is None else shape
+        # An estimated curve that passes near zero must not give a few rows all the weight.
+        ratios = np.maximum(np.abs(levels) / self.scales.size, 1e-9 if self.scales.exact else 0.02)
+        if self.kind.variance == "combined":
+            return np.sqrt(expit(-shape) + expit(shape) * ratios**2)
+        return ratios**shape if self.kind.variance == "power" else ratios
+
+    def sds(self, times: Array, levels: Array | None, values: Array | None = None) -> tuple[Array, Array]:
+        """The SDs of the departure and of the nugget, (m, B, n), at `levels` (m, n) and B sets of `values`.
+
+        Without levels, a `SCALED` variance is left out.
+        """
+        v, scales = np.atleast_2d(self.values if values is None else values).T[:, None, :, None], self.scales
+        logs = [v[DEPARTURE], v[NUGGET]]
+        if self.kind.variance == "smooth" and levels is not None:
+            # Each has an SD of about a half over the data, and stops a little beyond them.
+            when = 3**0.5 * (np.clip(scales.warp(times), -0.1, 1.1) - 0.5)
+            height = 3**0.5 * np.clip((levels[:, None] - scales.levels[0]) / scales.levels[1], -0.6, 0.6)
+            logs[0] = logs[0] + v[DEPARTURE_TIME] * when + v[DEPARTURE_LEVEL] * height
+            logs[1] = logs[1] + v[NUGGET_TIME] * when + v[NUGGET_LEVEL] * height
+        factor = np.full(len(times), scales.sd)
+        if self.kind.variance in SCALED and levels is not None:
+            factor = factor * self.multiplier(levels[:, None], v[SHAPE])
+        return np.exp(logs[0]) * factor * self.kind.correlated, np.exp(logs[1]) * factor
+
+    def variance(self, times: Array, levels: Array) -> Array:
+        """Each observation's variance (m, n), outliers aside."""
+        departure, nugget = self.sds(times, levels)
+        return departure[:, 0] ** 2 + nugget[:, 0] ** 2
+
+    def places(self, times: Array, values: Array | None = None) -> Array:
+        """The times in ranges, (B, n)."""
+        v = np.atleast_2d(self.values if values is None else values).T[:, :, None]
+        axis = self.scales.warp(times, expit(v[WARP])) if self.warped else times / self.scales.warp.span
+        return axis * np.exp(-v[RANGE])
+
+    def turns(self, gaps: Array) -> Array:
+        """How the state moves over gaps in ranges, (..., 3). The first entry is the departures' correlation."""
+        turns = np.zeros((*gaps.shape, 3))
+        if self.kind.correlation == "exponential":
+            turns[..., 0] = np.exp(-np.minimum(gaps, _FAR))
+        elif self.kind.correlated:
+            x = np.minimum(3**0.5 * gaps, _FAR)
+            decay = np.exp(-x)
+            turns[..., 1] = x = x * decay
+            turns[..., 0], turns[..., 2] = decay + x, decay - x
+        return turns
+
+    def layout(
+        self, panel: Panel, levels: Array | None, inflation: Array | None = None, values: Array | None = None
+    ) -> Layout:
+        """The covariance on a panel, for m series by B sets of `values`; the sets vary fastest.
+
+        `levels` and `inflation` have shape (m, n) or (1, n). An outlier's nugget gains its variance times `inflation`.
+        """
+        loads, nuggets = self.sds(panel.times, levels, values)
+        nuggets = nuggets**2 + _LEAST_NUGGET * loads**2
+        if inflation is not None:
+            nuggets = nuggets + inflation[:, None] * (nuggets + loads**2)
+        gaps = np.full((loads.shape[1], len(panel)), _FAR)
+        if self.kind.correlated:
+            places = self.places(panel.times, values)
+            gaps[:, 1:] = places[:, 1:] - places[:, :-1]
+            gaps[:, panel.starts[:-1]] = _FAR
+        return Layout(self.turns(gaps), loads.reshape(-1, len(panel)), nuggets.reshape(-1, len(panel)))
+
+    def prior(self) -> tuple[Array, Array]:
+        """The means and precisions (SIZE,) of the weak normal priors that keep small data sets stable.
+
+        With a known function they only keep the values finite, so that the estimates are those of ML or REML.
+        """
+        means, sds = np.array([-2, -2, -1, 0, 0, 0, 0, 0, 0.0]), np.array([2.5, 2.5, 1, 1.5, 2, 1, 1, 1, 1])
+        sds[[NUGGET, DEPARTURE, RANGE, SHAPE]] *= 3 if self.scales.exact else 1
+        return means, sds**-2
+
+    def reported(self, values: Array | None = None) -> dict[str, Array]:
+        """The parameters by their public names and in the user's units, each (B,) for B sets of `values`."""
+        v, variance, scales = (
+            np.atleast_2d(self.values if values is None else values).T,
+            self.kind.variance,
+            self.scales,
+        )
+        total, named = np.exp(2 * v[NUGGET]) + np.exp(2 * v[DEPARTURE]) * self.kind.correlated, dict[str, Array]()
+        sd = scales.sd * np.sqrt(total)
+        if self.kind.correlated:
+            named |= {"range": np.exp(v[RANGE]) * scales.warp.span, "nugget": np.exp(2 * v[NUGGET]) / total}
+        if self.warped:
+            named["warp"] = expit(v[WARP])
+        if variance == "proportional":
+            named["proportional"] = sd / scales.size
+        elif variance == "combined":
+            named |= {
+                "additive": sd * np.sqrt(expit(-v[SHAPE])),
+                "proportional": sd * np.sqrt(expit(v[SHAPE])) / scales.size,
+            }
+        elif variance == "power":
+            named |= {"power": v[SHAPE], "coefficient": sd / scales.size ** v[SHAPE]}
+        elif variance == "smooth":
+            named |= {"nugget_by_time": v[NUGGET_TIME], "nugget_by_level": v[NUGGET_LEVEL]}
+            if self.kind.correlated:
+                named |= {"departure_by_time": v[DEPARTURE_TIME], "departure_by_level": v[DEPARTURE_LEVEL]}
+        return named
