@@ -70,6 +70,8 @@ data:
   decimal: null
   dayfirst: null
   sheet: null
+  censored: null    # a column: -1 below the limit, 0 seen, 1 above
+  limit: null       # a number or a column, for cells such as BLQ
 
 auction:
   item: Palm Pilot M515 PDA

@@ -142,6 +142,8 @@ class Data(_Group):
     decimal: Literal["point", "comma", ".", ","] | None
     dayfirst: bool | None
     sheet: str | None
+    censored: str | None = None
+    limit: float | str | None = None
 
 
 class Auction(_Group):

@@ -47,7 +47,9 @@ def test_a_layer_imports_only_from_those_below(layer):
     allowed = [f"snmmstudy.estimation.{name}." for name in LAYERS[: LAYERS.index(layer) + 1]]
     ours = [name for name in imports(ROOT / "snmmstudy/estimation" / layer) if name.startswith("snmmstudy.")]
     assert [
-        name for name in ours if not name.startswith((*allowed, "snmmstudy.errors.", "snmmstudy.__version__"))
+        name
+        for name in ours
+        if not name.startswith((*allowed, "snmmstudy.errors.", "snmmstudy.censoring.", "snmmstudy.__version__"))
     ] == []
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from snmmstudy.censoring import split_mark
 from snmmstudy.errors import InputError
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "nat", "#n/a", "<na>", ".", "-", "--", "\u2013", "\u2014"}
@@ -97,6 +98,23 @@ def to_numbers(
         if np.isinf(values[cell]):
             raise refuse(cell, "is not a finite number")
     return np.array([values[cell] for cell in cells], float)
+
+
+def to_responses(
+    name: str, cells: Sequence[Any], rows: Sequence[int], decimal: str | None, context: Iterable[Any]
+) -> Any:
+    """`to_numbers`; but a censored cell stays text, with any limit in it written plainly."""
+    marks = {cell: mark for cell in set(cells) if isinstance(cell, str) and (mark := split_mark(cell))[0]}
+    if not marks:
+        return to_numbers(name, cells, rows, decimal, context)
+    values = to_numbers(
+        name, [marks[cell][1] or "" if cell in marks else cell for cell in cells], rows, decimal, context
+    )
+    written = [
+        value if cell not in marks else cell.strip() if np.isnan(value) else f"{'<>'[marks[cell][0] > 0]}{value!r}"
+        for cell, value in zip(cells, values.tolist(), strict=True)
+    ]
+    return pd.array(written, dtype=object)
 
 
 def _kind(cell: Any) -> str:

@@ -36,7 +36,7 @@ def read_table(
     path : path
     subject, time, response : str
         The columns' names; letter case and spaces do not matter. Subjects stay text, so ``007`` is not ``7``.
-        Times may be numbers, dates or clock times.
+        Times may be numbers, dates or clock times. A censored response stays text, such as ``"<0.5"`` or ``"BLQ"``.
     others : list of str
         Further columns, read as numbers if most of their values are, and else as text.
     encoding, delimiter, sheet : str, optional
@@ -62,7 +62,9 @@ def read_table(
             table[name] = _labels(values)
         elif name == time:
             table[name] = cells.to_times(name, values, rows, mark, context, dayfirst)
-        elif name == response or cells.is_mostly_numeric(values):
+        elif name == response:
+            table[name] = cells.to_responses(name, values, rows, mark, context)
+        elif cells.is_mostly_numeric(values):
             table[name] = cells.to_numbers(name, values, rows, mark, context)
         else:
             table[name] = _labels(values)

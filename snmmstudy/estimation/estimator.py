@@ -22,6 +22,7 @@ from snmmstudy.estimation.problem.means import CurveShape
 from snmmstudy.estimation.results import departures, diagnostics, inference, likelihood, prediction, saving
 from snmmstudy.estimation.results.bands import BANDS
 from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.outliers import outlier_probabilities
 from snmmstudy.estimation.results.summary import Summary, describe
 
 
@@ -180,20 +181,24 @@ class MixedEffectsEstimator(BaseEstimator):
         """A row for each observation used: ``row, subject, time, response, fitted, residual, outlier``, and more.
 
         ``fitted`` is ``a + b f(c)``. ``departure`` is the smooth part of the residual, and ``standardised`` the
-        residual whitened: under the model these are independent, with a variance of about one.
+        residual whitened: under the model these are independent, with a variance of about one. ``outlier`` marks an
+        ``outlier_probability`` above a half. Where ``censored`` is -1 or 1, ``response`` is the limit, and the
+        residuals are those of the expected value beyond it.
         """
         fit, data = self._fit, self._fit.data
-        residuals = data.panel.responses - fit.fitted_values
+        chances = outlier_probabilities(fit)
         columns = {
             "row": data.rows,
             "subject": pd.Index(data.ids)[data.panel.subjects],
             "time": data.clock.to_user(data.panel.times) if data.clock.kind != "number" else data.raw_times,
             "response": data.panel.responses,
             "fitted": fit.fitted_values,
-            "residual": residuals,
-            "outlier": diagnostics.outliers(fit, residuals),
+            "residual": fit.responses - fit.fitted_values,
+            "outlier": chances > 0.5,
             "departure": departures.fitted_departures(fit),
             "standardised": departures.standardised(fit),
+            "outlier_probability": chances,
+            "censored": 0 if data.panel.censored is None else data.panel.censored,
         }
         return pd.DataFrame(columns)
 
@@ -223,8 +228,7 @@ class MixedEffectsEstimator(BaseEstimator):
 
     def warnings(self) -> list[str]:
         """`notes_`, and sentences about boundaries, outliers and misfit."""
-        fit = self._fit
-        return [*self.notes_, *diagnostics.findings(fit, fit.problem.panel.responses - fit.fitted_values)]
+        return [*self.notes_, *diagnostics.findings(self._fit)]
 
     def summary(self, level: float = 0.95) -> Summary:
         """The model, the data, the log-likelihood, the parameters and the warnings, as text."""

@@ -118,7 +118,8 @@ class Method:
             chains = Chains(effects, start.fixed[None].copy())
             return step, run_linearisation(problem, step, chains, start, options.max_iterations or 100, 5e-4, rng)
         chains = start_chains(problem, start, effects, self.n_chains, rng)
-        return step, Saem(problem, step, chains, start, self.schedule).run(rng, options.verbose)
+        levels = self.pilot.levels if options.method == "joint_saem" else None
+        return step, Saem(problem, step, chains, start, self.schedule, levels).run(rng, options.verbose)
 
 
 def run_known(
@@ -132,4 +133,5 @@ def run_known(
     n_chains = options.n_chains or min(-(-400 // centres.shape[1]), 40)
     chains = start_chains(problem, start, centres, n_chains, rng)
     schedule = options.schedule(chains.effects[..., 0].size, 600, 0.1, None)
-    return Saem(problem, KnownStep(problem, shape, n_chains), chains, start, schedule).run(rng, options.verbose)
+    levels = shape.mean(problem.panel).values(centres)
+    return Saem(problem, KnownStep(problem, shape, n_chains), chains, start, schedule, levels).run(rng, options.verbose)

@@ -13,7 +13,8 @@ from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation.base.compiling import announcing_compilation
 from snmmstudy.estimation.base.numerics import Array, square_root
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
-from snmmstudy.estimation.inputs.arranging import Arranged, Names, arrange_known
+from snmmstudy.estimation.inputs.arranging import Arranged, arrange_known
+from snmmstudy.estimation.inputs.observations import Names
 from snmmstudy.estimation.inputs.options import Options, check_options, marked, vector
 from snmmstudy.estimation.methods import run_known
 from snmmstudy.estimation.models import expressions
@@ -85,10 +86,20 @@ class NLME(MixedEffectsEstimator):
         self.noise = noise
 
     def fit(
-        self, frame: pd.DataFrame, subject: str = "subject", time: str = "time", response: str = "response"
+        self,
+        frame: pd.DataFrame,
+        subject: str = "subject",
+        time: str = "time",
+        response: str = "response",
+        censored: str | None = None,
+        limit: float | str | None = None,
     ) -> Self:
-        """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning."""
-        shape, options, arranged = self._prepare(frame, (subject, time, response))
+        """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning.
+
+        A response such as ``"<0.5"`` or ``"> 200"`` is censored at that value. So is one whose entry in the column
+        `censored` is -1 (below) or 1 (above). `limit`, a number or a column, serves where a cell only says ``"BLQ"``.
+        """
+        shape, options, arranged = self._prepare(frame, Names(subject, time, response, censored, limit))
         rng = np.random.default_rng(self.random_state)
         with announcing_compilation(options.verbose):
             arranged, start = find_known_start(arranged, shape, options)

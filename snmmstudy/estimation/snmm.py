@@ -13,7 +13,8 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.dictionary.composing import Dictionary
 from snmmstudy.estimation.dictionary.families import SMOOTH
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
-from snmmstudy.estimation.inputs.arranging import Arranged, Names, arrange_curve
+from snmmstudy.estimation.inputs.arranging import Arranged, arrange_curve
+from snmmstudy.estimation.inputs.observations import Names
 from snmmstudy.estimation.inputs.options import METHODS, CurveOptions, Options, check_curve_options, check_options
 from snmmstudy.estimation.methods import Method
 from snmmstudy.estimation.models.model import Model, resolve_model
@@ -127,10 +128,20 @@ class SNMM(MixedEffectsEstimator):
         self.noise = noise
 
     def fit(
-        self, frame: pd.DataFrame, subject: str = "subject", time: str = "time", response: str = "response"
+        self,
+        frame: pd.DataFrame,
+        subject: str = "subject",
+        time: str = "time",
+        response: str = "response",
+        censored: str | None = None,
+        limit: float | str | None = None,
     ) -> Self:
-        """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning."""
-        model, options, curve, arranged = self._prepare(frame, (subject, time, response))
+        """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning.
+
+        A response such as ``"<0.5"`` or ``"> 200"`` is censored at that value. So is one whose entry in the column
+        `censored` is -1 (below) or 1 (above). `limit`, a number or a column, serves where a cell only says ``"BLQ"``.
+        """
+        model, options, curve, arranged = self._prepare(frame, Names(subject, time, response, censored, limit))
         rng = np.random.default_rng(self.random_state)
         with announcing_compilation(options.verbose):
             arranged, start = find_start(arranged, model, options, curve, rng)

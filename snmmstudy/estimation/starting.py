@@ -32,12 +32,12 @@ def find_start(
     joint = options.method == "joint_saem"
     if arranged.covariates.terms:
         # f is anchored on the subjects that show it, so that a group with a flat curve is free to move.
-        arranged = arranged.centred_on(run_pilot(arranged.problem, model, fixed, joint, rng).information)
+        arranged = arranged.centred_on(run_pilot(arranged.problem.calmed(), model, fixed, joint, rng).information)
     if curve.start is not None and covariance is not None and variance is not None:
         places_atoms = joint or (model.period is None and curve.dictionary is None)
-        pilot = run_pilot(arranged.problem, model, fixed, joint, rng) if places_atoms else None
+        pilot = run_pilot(arranged.problem.calmed(), model, fixed, joint, rng) if places_atoms else None
         return arranged, Start(Parameters(fixed, covariance, variance), None, fixed, pilot)
-    pilot = run_pilot(arranged.problem, model, fixed, joint, rng)
+    pilot = run_pilot(arranged.problem.calmed(), model, fixed, joint, rng)
     found = pilot.parameters
     covariance = found.covariance if covariance is None else covariance
     theta = Parameters(found.fixed, covariance, variance or found.residual_variance)
@@ -46,7 +46,7 @@ def find_start(
 
 def find_known_start(arranged: Arranged, shape: KnownShape, options: Options) -> tuple[Arranged, Parameters]:
     """The given theta; or what is missing from it, by least squares on the pooled subjects."""
-    problem, fixed = arranged.problem, arranged.fixed
+    problem, fixed = arranged.problem.calmed(), arranged.fixed
     covariance, variance = options.start_covariance, options.start_residual_variance
     if covariance is not None and variance is not None:
         return arranged, Parameters(fixed, covariance, variance)
@@ -63,4 +63,6 @@ def find_known_start(arranged: Arranged, shape: KnownShape, options: Options) ->
     if covariance is None:
         covariance = np.diag(problem.spreads**2 * structure.random)
     pooled = max(float(np.mean(best.fun**2)) / 2, 1e-10) * float(np.var(problem.panel.responses))
-    return replace(arranged, problem=problem), Parameters(fixed, covariance, variance or pooled)
+    return replace(arranged, problem=replace(arranged.problem, spreads=problem.spreads)), Parameters(
+        fixed, covariance, variance or pooled
+    )

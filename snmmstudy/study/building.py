@@ -14,6 +14,7 @@ from snmmstudy.estimation.base.compiling import announcing_compilation
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.dictionary.composing import Dictionary, resolve_dictionary
 from snmmstudy.estimation.dictionary.families import Constant, Fourier, HaarBoxes
+from snmmstudy.estimation.inputs.observations import Names
 from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.nlme import NLME
@@ -122,7 +123,7 @@ def rehearse(estimator: Any, frame: pd.DataFrame, names: tuple[str, str, str]) -
     if type(estimator) not in (SNMM, NLME):
         return
     with announcing_compilation(True), warnings.catch_warnings(action="ignore"):
-        estimator._prepare(frame, names)
+        estimator._prepare(frame, Names(*names))
         try:
             estimator.set_params(n_iterations=None, burn_in=None, max_iterations=8, verbose=False).fit(
                 frame, *names

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.inputs.arranging import LEAST_TIMES
-from snmmstudy.estimation.inputs.observations import check_fittable, gather
+from snmmstudy.estimation.inputs.observations import Names, check_fittable, gather
 from snmmstudy.settings import Settings
 from snmmstudy.study import replicate, timed
 from snmmstudy.study.building import build_curve, build_model
@@ -32,7 +32,7 @@ def check(settings: Settings) -> None:
         raise InputError(
             "the true curve is not finite at some shifted times; it must be defined beyond the design's range"
         )
-    check_fittable(gather(frame, ("subject", "time", "response")), LEAST_TIMES)
+    check_fittable(gather(frame, Names("subject", "time", "response")), LEAST_TIMES)
     # So Numba also compiles here, once, and not in every worker.
     for method in settings.methods:
         replicate.rehearse_method(settings, method)

@@ -15,6 +15,7 @@ from snmmstudy.data import auction
 from snmmstudy.data.reader import read_table
 from snmmstudy.errors import FitWarning, InputError
 from snmmstudy.estimation.inputs.covariates import formula_columns, formulas_by_effect
+from snmmstudy.estimation.inputs.observations import Names
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.files import write_text
 from snmmstudy.settings import Settings
@@ -29,7 +30,7 @@ class Source:
     """Real data, ready to fit."""
 
     frame: pd.DataFrame
-    names: tuple[str, str, str]  # of the subject, time and response columns
+    names: Names
     sha256: str  # of the file
     facts: dict[str, Any] = field(default_factory=dict)
 
@@ -45,11 +46,12 @@ def read_source(settings: Settings) -> Source:
     path = Path(data.path).expanduser() if data.path else auction.download(options.url, options.sha256, options.cache)
     if settings.name == "auction":
         frame, n_found, n_matching = auction.load_auctions(path, options.item, options.days)
-        names, facts = ("auction", "day", "root_price"), {"n_found": n_found, "n_matching": n_matching}
+        names, facts = Names("auction", "day", "root_price"), {"n_found": n_found, "n_matching": n_matching}
     else:
-        names, facts = (str(data.subject), str(data.time), str(data.response)), {}
+        names, facts = Names(str(data.subject), str(data.time), str(data.response), data.censored, data.limit), {}
         covariates = formula_columns(formulas_by_effect(settings.covariates, build_model(settings).effects))
-        frame = read_table(path, *names, covariates, **data.model_dump(exclude={"path", "subject", "time", "response"}))
+        others = [*covariates, *(name for name in names[3:] if isinstance(name, str))]
+        frame = read_table(path, *names[:3], others, **data.model_dump(exclude={"path", *Names._fields}))
     with path.open("rb") as file:
         return Source(frame, names, hashlib.file_digest(file, "sha256").hexdigest(), facts)
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from snmmstudy import load_results
-from tests.helpers import QUICK, ROOT, cli, estimates
+from snmmstudy.study import folders
+from tests.helpers import QUICK, ROOT, cli, estimates, run
 
 
 def test_a_study_writes_what_is_promised(quick_study):
@@ -39,7 +40,7 @@ def test_a_study_writes_what_is_promised(quick_study):
     ):
         assert (quick_study / name).stat().st_size > 100
     manifest = json.loads((quick_study / "manifest.json").read_text())
-    assert (manifest["format_version"], manifest["seed"], manifest["settings"]["saem"]["chains"]) == (1, 1, 5)
+    assert (manifest["format_version"], manifest["seed"], manifest["settings"]["saem"]["chains"]) == (2, 1, 5)
     assert {"snmmstudy", "numpy", "numba"} <= set(manifest["versions"])
     assert "lasso_saem, published" in (quick_study / "report.html").read_text()
     assert load_results(quick_study).estimates["sigma2"].tolist() == pytest.approx(rows["sigma2"].tolist())
@@ -71,6 +72,7 @@ def test_results_depend_neither_on_the_workers_nor_on_the_other_methods(quick_st
         ([*QUICK, "lasso.gamma=1,2"], "add -m"),
         ([*QUICK, "output_dir=file/out"], "cannot write"),
         (["-m", *QUICK, "lasso.gamma=1,-1"], "lasso.gamma is -1"),
+        ([*QUICK, "noise.correlation=exponential"], "lasso_saem takes white noise only"),
         (["+experiment=fit"], "data.path, data.subject"),
         (["+experiment=fit", "data.path=é=1.csv"], "quote"),
     ],
@@ -138,3 +140,13 @@ def test_a_result_folder_of_format_version_1_still_opens(tmp_path):
     expected = estimates(folder)
     cli(folder, module="report")
     pd.testing.assert_frame_equal(estimates(folder)[expected.columns], expected)
+
+
+def test_an_old_folder_never_gains_fits_with_another_noise(here):
+    folder = shutil.copytree(ROOT / "tests/formats/study-v1", here / "old")
+    seed = folders.read_manifest(folder)["seed"]
+    words = [*QUICK, "replicates=1", f"seed={seed}", "allow_other_version=true", "output_dir=old"]
+    run(*words)
+    assert "noise.correlation was none and is now auto" in run(*words, "methods=[joint_saem]", fails=True)
+    run(*words, "methods=[joint_saem]", "noise=white")
+    assert estimates(folder)["noise"].tolist() == ["white"]

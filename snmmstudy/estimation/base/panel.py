@@ -16,6 +16,7 @@ class Panel:
     times: Array  # (n,)
     responses: Array  # (n,)
     columns: dict[str, Array] = field(default_factory=dict)  # what else a known mean function reads
+    censored: Array | None = None  # (n,), if any is: -1 where the truth is below the response, and 1 above
 
     def __len__(self) -> int:
         return len(self.times)
@@ -44,4 +45,10 @@ class Panel:
         """Some rows, in their order, with the subjects numbered anew."""
         subjects = np.unique(self.subjects[rows], return_inverse=True)[1]
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Panel(subjects, self.times[rows], self.responses[rows], columns)
+        return Panel(
+            subjects,
+            self.times[rows],
+            self.responses[rows],
+            columns,
+            None if self.censored is None else self.censored[rows],
+        )

@@ -24,6 +24,7 @@ class Pilot:
     effects: Array  # (1, N, p)
     height: float  # the root mean square of f over the data
     information: Array  # (N, p), what each subject says of each effect's mean
+    levels: Array  # (1, n), the population curve
 
 
 def arguments(problem: Problem, model: Model, effects: Array) -> Array:
@@ -114,4 +115,4 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, stiff: bool, rng: np
     height = np.sqrt(np.mean(values**2))
     height = float(max(height, 0.3 * np.sqrt(variance) / amplitude))
     information = Marginal(problem, local.curvature[0], parameters).weights.diagonal(axis1=1, axis2=2)
-    return Pilot(parameters, chains.effects, height, information)
+    return Pilot(parameters, chains.effects, height, information, mean.values(structure.means(chains.fixed)))

@@ -7,17 +7,18 @@ import pandas as pd
 
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.inputs.covariates import Covariates, formula_columns
-from snmmstudy.estimation.inputs.observations import Observations, check_fittable, gather
-from snmmstudy.estimation.inputs.options import CurveOptions, Options
+from snmmstudy.estimation.inputs.observations import Names, Observations, check_fittable, gather
+from snmmstudy.estimation.inputs.options import NOISE_METHODS, CurveOptions, Options, capable
 from snmmstudy.estimation.models.effects import Structure
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.models.roles import find_roles
+from snmmstudy.estimation.noise.screening import without_gross_outliers
 from snmmstudy.estimation.problem.means import KnownShape, Mean
 from snmmstudy.estimation.problem.state import Labels, Problem
 
 LEAST_TIMES = 4
-Names = tuple[str, str, str]  # of the subject, time and response columns
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ def arrange_curve(frame: pd.DataFrame, names: Names, model: Model, options: Opti
     data = gather(frame, names, (), formula_columns(options.formulas), model.centre_time)
     check_fittable(data, LEAST_TIMES)
     covariates = Covariates(options.formulas, effects, data.covariates, len(data.ids))
-    roles = find_roles(model, data.panel, curve.start)
+    calm = _calm(data, options)
+    roles = find_roles(model, calm, curve.start)
     data = _check_cycle(data, model, roles.means)
 
     held, padding = roles.unidentified.copy(), (0, len(covariates.terms))
@@ -58,7 +60,16 @@ def arrange_curve(frame: pd.DataFrame, names: Names, model: Model, options: Opti
     scale = roles.scale if roles.scale is not None and random[roles.scale] else None
     free = roles.constant_is_identified(random, options.full, model.period is not None)
     problem = Problem(
-        data.panel, structure, labels, options.restricted, roles.spreads, roles.level, scale, free, options.noise
+        data.panel,
+        structure,
+        labels,
+        options.restricted,
+        roles.spreads,
+        roles.level,
+        scale,
+        free,
+        options.noise,
+        calm.responses,
     )
     return Arranged(data, covariates, problem, np.pad(roles.means, padding), np.pad(roles.unidentified, padding))
 
@@ -74,9 +85,23 @@ def arrange_known(
     nothing = np.zeros(len(covariates.targets), bool)
     structure = Structure(covariates.matrix, covariates.targets, options.random, options.full, nothing, nothing * 0.0)
     labels = Labels(effects, covariates.names(effects), numbered=False)
-    spreads = known_spreads(shape.mean(data.panel), means, shape)
-    problem = Problem(data.panel, structure, labels, options.restricted, spreads, noise=options.noise)
+    spreads = known_spreads(shape.mean(calm := _calm(data, options)), means, shape)
+    problem = Problem(
+        data.panel, structure, labels, options.restricted, spreads, noise=options.noise, calm=calm.responses
+    )
     return Arranged(data, covariates, problem, np.pad(means, (0, len(covariates.terms))), nothing)
+
+
+def _calm(data: Observations, options: Options) -> Panel:
+    """The panel from which the starting values come: if the tails may be heavy, without its gross outliers."""
+    panel = data.panel
+    if panel.censored is not None and options.method not in NOISE_METHODS:
+        raise InputError(
+            f"{data.response!r} is censored in row {data.rows[np.flatnonzero(panel.censored)[0]]}, and "
+            f"{options.method} "
+            f"takes no censored responses; {capable(options.method)} does"
+        )
+    return panel if options.noise.tails == "normal" else replace(panel, responses=without_gross_outliers(panel))
 
 
 def _shrinkage(covariates: Covariates, spreads: Array) -> Array:

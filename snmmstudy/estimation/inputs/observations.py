@@ -3,16 +3,27 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from snmmstudy.censoring import split_mark
 from snmmstudy.errors import InputError, listing, missing_column
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 
 _DAY = pd.Timedelta(days=1)
+
+
+class Names(NamedTuple):
+    """The columns that a fit reads."""
+
+    subject: str
+    time: str
+    response: str
+    censored: str | None = None  # -1 below the limit, 0 seen, 1 above
+    limit: float | str | None = None  # of a censored response that has no number; or a column of them
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,8 @@ class Observations:
     clock: Clock
     covariates: dict[str, list[Any]]  # one value a subject
     notes: list[str] = field(default_factory=list)
+    censored: str | None = None  # as in `Names`
+    limit: float | str | None = None
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -94,6 +107,39 @@ def numbers(values: pd.Series, hint: str = "") -> Array:
     return result
 
 
+def read_responses(frame: pd.DataFrame, names: Names) -> tuple[Array, Array]:
+    """The responses, of which a censored one is its limit; and the side on which each is censored, or zero."""
+    values, sides = column(frame, names.response), np.zeros(len(frame), int)
+    if not pd.api.types.is_numeric_dtype(values):
+        cells = values.astype(object).tolist()
+        marks = {cell: split_mark(cell) for cell in cells if isinstance(cell, str)}
+        if any(side for side, _ in marks.values()):
+            sides = np.array([marks[cell][0] if isinstance(cell, str) else 0 for cell in cells])
+            texts = [marks[cell][1] if isinstance(cell, str) else cell for cell in cells]
+            values = pd.Series(texts, values.index, dtype=object, name=values.name)
+    responses = numbers(values).copy()
+    if names.censored is not None:
+        flags = numbers(given := column(frame, names.censored))
+        bad = ~np.isin(np.nan_to_num(flags), (-1, 0, 1)) | (sides * flags < 0) | pd.api.types.is_bool_dtype(given)
+        if bad.any():
+            raise InputError(
+                f"column {names.censored!r}, row {frame.index[bad.argmax()]}: '{given.iloc[bad.argmax()]}' must be -1 "
+                "for a response below its limit, 0 for one that was seen, or 1 for one above"
+            )
+        sides = np.where(sides == 0, np.nan_to_num(flags).astype(int), sides)
+    if (lacking := (sides != 0) & np.isnan(responses)).any():
+        limit = numbers(column(frame, names.limit)) if isinstance(names.limit, str) else np.array(names.limit, float)
+        responses = np.where(lacking, limit, responses)
+        if (lacking := lacking & np.isnan(responses)).any():
+            raise InputError(
+                f"column {names.response!r}, row {frame.index[lacking.argmax()]}: "
+                f"'{column(frame, names.response).iloc[lacking.argmax()]}' is censored, but at what? Give the limit, "
+                "as "
+                "a number or a column, with data.limit (in Python, limit=); or write it in the cell, as in '<0.5'"
+            )
+    return responses, sides
+
+
 def id_text(value: Any) -> str:
     """The text by which a subject is matched, so that 7, 7.0 and "7" are one subject and "007" is another."""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
@@ -111,16 +157,16 @@ def number_subjects(labels: pd.Series) -> tuple[Array, list[Any]]:
 
 def gather(
     frame: pd.DataFrame,
-    names: tuple[str, str, str],
+    names: Names,
     columns: Sequence[str] = (),
     covariates: Sequence[str] = (),
     centre_time: bool = False,
 ) -> Observations:
-    """Check and order the rows. `names` are the subject, time and response columns."""
-    subject, time, response = names
-    if len(set(names)) < 3:
-        raise InputError(f"the subject, time and response must be three different columns, not {listing(names)}")
-    labels, times, responses = column(frame, subject), column(frame, time), numbers(column(frame, response))
+    """Check and order the rows."""
+    subject, time, response = main = names[:3]
+    if len(set(main)) < 3:
+        raise InputError(f"the subject, time and response must be three different columns, not {listing(main)}")
+    labels, times, (responses, sides) = column(frame, subject), column(frame, time), read_responses(frame, names)
     used, notes = ~np.isnan(responses), list(frame.attrs.get("snmmstudy_notes", []))
     if not used.all():
         notes.append(f"{(~used).sum()} of {len(used)} rows were left out because {response!r} is missing.")
@@ -130,7 +176,7 @@ def gather(
             notes.append(f"{absent.sum()} of {len(used)} rows were left out because {name!r} is missing: rows {rows}.")
             used &= ~absent
     if not used.any():
-        raise InputError(f"no row has a value in each of {listing(names)}")
+        raise InputError(f"no row has a value in each of {listing(main)}")
     everyone = None if used.all() else number_subjects(labels.dropna())[1]
     codes, ids = number_subjects(labels if used.all() else labels[used])
     if everyone and (lost := sorted(set(map(id_text, everyone)) - set(map(id_text, ids)))):
@@ -145,12 +191,31 @@ def gather(
     kept, times = np.flatnonzero(used), times if used.all() else times[used]
     clock = Clock.of(times)
     raw, extra = clock.to_model(times), {name: numbers(frame[name])[kept] for name in columns}
-    order = np.lexsort((*extra.values(), responses[kept], raw, codes))
+    order = np.lexsort((*extra.values(), sides[kept], responses[kept], raw, codes))
     raw, codes, kept = raw[order], codes[order], kept[order]
     clock = Clock(clock.kind, clock.epoch, float(raw.mean()) if centre_time else 0.0)
-    panel = Panel(codes, raw - clock.centre, responses[kept], {name: values[order] for name, values in extra.items()})
+    panel = Panel(
+        codes,
+        raw - clock.centre,
+        responses[kept],
+        {name: values[order] for name, values in extra.items()},
+        sides[kept] if sides[kept].any() else None,
+    )
     values = {name: subject_values(column(frame, name).iloc[kept], codes, ids) for name in covariates}
-    return Observations(panel, subject, time, response, ids, frame.index[kept].tolist(), raw, clock, values, notes)
+    return Observations(
+        panel,
+        subject,
+        time,
+        response,
+        ids,
+        frame.index[kept].tolist(),
+        raw,
+        clock,
+        values,
+        notes,
+        names.censored,
+        names.limit,
+    )
 
 
 def subject_values(values: pd.Series, codes: Array, ids: list[Any]) -> list[Any]:
@@ -177,6 +242,8 @@ def check_fittable(data: Observations, least_times: int) -> None:
         raise InputError(
             f"there is only one subject ('{data.ids[0]}' in {data.subject!r}); a mixed model needs at least two"
         )
+    if panel.censored is not None and panel.censored.all():
+        raise InputError(f"every value of {data.response!r} is censored, so there is nothing to fit")
     if np.ptp(panel.responses) == 0:
         raise InputError(
             f"the response {data.response!r} is constant ({panel.responses[0]:g}), so there is nothing to fit"

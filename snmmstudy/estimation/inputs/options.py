@@ -104,11 +104,15 @@ def check_curve_options(given: Given, n_effects: int) -> CurveOptions:
     )
 
 
+def capable(method: str) -> str:
+    """The same estimator's method that takes any noise, and censoring."""
+    return "method='saem'" if method == "linearisation" else "joint_saem"
+
+
 def _noise(value: object, method: str) -> Kind:
     kind = (AUTO if method == "joint_saem" else WHITE) if value is None else resolve_kind(value)
     if kind != WHITE and method not in NOISE_METHODS:
-        able = "method='saem'" if method == "linearisation" else "joint_saem"
-        raise InputError(f"{method} takes white noise only, and not '{kind}'; {able} takes any")
+        raise InputError(f"{method} takes white noise only, and not '{kind}'; {capable(method)} takes any")
     return kind
 
 

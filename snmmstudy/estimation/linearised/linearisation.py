@@ -110,12 +110,12 @@ def _solution(
     """The estimates, with draws from the Gaussian approximations about them."""
     structure, count = problem.structure, most_draws(chains.effects.size) // 2
     estimate = _corrected(problem, marginal.parameters, curve_step.degrees_of_freedom)
-    inflation = np.sqrt(estimate.residual_variance / marginal.parameters.residual_variance)
-    fixed = chains.fixed + inflation * rng.standard_normal((count, len(estimate.fixed))) @ (
+    excess = np.sqrt(estimate.residual_variance / marginal.parameters.residual_variance)
+    fixed = chains.fixed + excess * rng.standard_normal((count, len(estimate.fixed))) @ (
         square_root(marginal.fixed_covariance).T * (structure.latent | ~structure.anchored)
     )
     noise = rng.standard_normal((count, *chains.effects.shape[1:]))
-    effects = chains.effects + inflation * apply(square_root(marginal.conditional_covariance), noise)
+    effects = chains.effects + excess * apply(square_root(marginal.conditional_covariance), noise)
     average = Draws(chains.fixed, chains.effects, curve_step.coefficients)
     spread = Draws(fixed, effects, curve_step.draw_coefficients(count, estimate.residual_variance, rng))
     return Solution(

@@ -31,6 +31,13 @@ def stencil(mean: Mean, effects: Array, steps: Array) -> Array:
     return np.ascontiguousarray(values, dtype=float).reshape(len(offsets), n_chains, -1)
 
 
+def slopes(mean: Mean, effects: Array, steps: Array) -> Array:
+    """Z, (p, m, n): the mean's derivatives at effects (m, N, p), by differences with steps that broadcast to (N, p)."""
+    steps = np.ones(effects.shape[1:]) * steps
+    up, down = np.split(stencil(mean, effects, steps)[1:], 2)
+    return np.nan_to_num((up - down) / (2 * steps.T[:, None, mean.panel.subjects]), posinf=0, neginf=0)
+
+
 def linearise(mean: Mean, effects: Array, steps: Array) -> Expansion:
     """Central differences about effects (m, N, p), with steps that broadcast to (N, p); all are whitened."""
     steps = np.ones(effects.shape[1:]) * steps

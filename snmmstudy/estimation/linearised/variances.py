@@ -13,7 +13,7 @@ import numpy as np
 from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array, cholesky, stable_inverse
 from snmmstudy.estimation.base.panel import Panel
-from snmmstudy.estimation.linearised.local import stencil
+from snmmstudy.estimation.linearised.local import slopes
 from snmmstudy.estimation.models.effects import Structure
 from snmmstudy.estimation.noise import scoring
 from snmmstudy.estimation.noise.kinds import Kind
@@ -48,11 +48,9 @@ class Working:
         cls, mean: Mean, structure: Structure, effects: Array, deviations: Array, steps: Array, seen: Residuals
     ) -> "Working":
         """The model about effects (m, N, p) with these eta and residuals, by differences with `steps` (N, p)."""
-        panel, steps = mean.panel, np.ones(effects.shape[1:]) * steps
-        up, down = np.split(stencil(mean, effects, steps)[1:], 2)
-        slopes = np.nan_to_num((up - down) / (2 * steps.T[:, None, panel.subjects]), posinf=0, neginf=0)
-        working = seen.values + np.einsum("pmn,mnp->mn", slopes, deviations[:, panel.subjects])
-        return cls(panel, structure, seen, np.concatenate([working[None], slopes]))
+        design = slopes(mean, effects, steps)
+        working = seen.values + np.einsum("pmn,mnp->mn", design, deviations[:, mean.panel.subjects])
+        return cls(mean.panel, structure, seen, np.concatenate([working[None], design]))
 
     def _innovations(self, noise: Noise, free: Array, covariances: Array) -> tuple[Array, Array]:
         white, log_sds = scoring.whitened(noise, self.panel, self.seen, free, self.columns)
@@ -134,7 +132,7 @@ def _as_kind(noise: Noise, kind: Kind, asked: Kind, working: Working) -> Noise:
     shared = noise.free & other.free
     if kind.correlated != noise.kind.correlated or kind.variance in SCALED:
         shared[[NUGGET, DEPARTURE]] = False
-    return other.at(np.where(shared, noise.values, other.values))
+    return other.at(np.where(shared, noise.values, other.values)).with_shares(noise.shares)
 
 
 @compiled

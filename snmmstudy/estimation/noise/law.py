@@ -17,6 +17,7 @@ from snmmstudy.estimation.noise.kinds import Kind
 NUGGET, DEPARTURE, RANGE, WARP, SHAPE, NUGGET_TIME, NUGGET_LEVEL, DEPARTURE_TIME, DEPARTURE_LEVEL = range(9)
 SIZE = 9
 SCALED = ("proportional", "combined", "power")  # variances that multiply both SDs by a function of the level
+INFLATIONS = np.array([0, *25.0 ** np.arange(1, 8)])  # what an outlier adds to its nugget, in units of its variance
 _FAR = 60.0  # ranges, at which nothing is remembered
 _LEAST_NUGGET = 1e-8  # of the departures' variance; repeated times need one
 
@@ -40,6 +41,7 @@ class Noise:
     scales: Scales
     values: Array  # (SIZE,)
     warped: bool = False  # whether distances are measured where the times are dense
+    shares: Array | None = None  # of the rows in each class of `INFLATIONS`, if the tails are heavy
 
     @classmethod
     def initial(cls, kind: Kind, scales: Scales, variance: float, warped: bool = False) -> "Noise":
@@ -47,7 +49,9 @@ class Noise:
         values = np.zeros(SIZE)
         values[[NUGGET, DEPARTURE]] = np.log(variance / scales.sd**2 / (1 + kind.correlated)) / 2
         values[[RANGE, SHAPE]] = -1.5, 0.5 * (kind.variance == "power")
-        return cls(kind, scales, values, warped and kind.correlated and not scales.warp.is_straight)
+        return cls(
+            kind._replace(tails="normal"), scales, values, warped and kind.correlated and not scales.warp.is_straight
+        )
 
     @cached_property
     def free(self) -> Array:
@@ -74,6 +78,10 @@ class Noise:
     def at(self, values: Array) -> "Noise":
         """The same kind with other parameters."""
         return replace(self, values=values)
+
+    def with_shares(self, shares: Array | None) -> "Noise":
+        """With these outliers, or with normal tails."""
+        return replace(self, kind=self.kind._replace(tails="normal" if shares is None else "heavy"), shares=shares)
 
     def nudged(self, step: float) -> Array:
         """The values, and then the same with each free one moved by a step; (1 + free, SIZE)."""
@@ -134,16 +142,16 @@ class Noise:
         return turns
 
     def layout(
-        self, panel: Panel, levels: Array | None, inflation: Array | None = None, values: Array | None = None
+        self, panel: Panel, levels: Array | None, excess: Array | None = None, values: Array | None = None
     ) -> Layout:
         """The covariance on a panel, for m series by B sets of `values`; the sets vary fastest.
 
-        `levels` and `inflation` have shape (m, n) or (1, n). An outlier's nugget gains its variance times `inflation`.
+        `levels` and `excess` have shape (m, n) or (1, n). The second is what outliers add to their nuggets.
         """
         loads, nuggets = self.sds(panel.times, levels, values)
         nuggets = nuggets**2 + _LEAST_NUGGET * loads**2
-        if inflation is not None:
-            nuggets = nuggets + inflation[:, None] * (nuggets + loads**2)
+        if excess is not None:
+            nuggets = nuggets + excess[:, None]
         gaps = np.full((loads.shape[1], len(panel)), _FAR)
         if self.kind.correlated:
             places = self.places(panel.times, values)

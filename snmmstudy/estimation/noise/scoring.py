@@ -22,7 +22,7 @@ class Residuals(NamedTuple):
     values: Array  # (m, n)
     means: Array  # (m, n), about which they are
     levels: Array  # (1, n), the population curve
-    inflation: Array | None  # (m, n), of outliers
+    excess: Array | None  # (m, n), of outliers
 
 
 class Slope(NamedTuple):
@@ -47,7 +47,7 @@ def whitened(noise: Noise, panel: Panel, seen: Residuals, free: Array, columns: 
     """`columns` (k, m, n) whitened under B sets of the `free` values, (k, m, B, n); and the log SDs (m or 1, B, n)."""
     values = np.tile(noise.values, (len(free), 1))
     values[:, noise.free] = free
-    steps = filtering.plan(*noise.layout(panel, noise.followed(seen.means, seen.levels), seen.inflation, values))
+    steps = filtering.plan(*noise.layout(panel, noise.followed(seen.means, seen.levels), seen.excess, values))
     white = filtering.whiten(steps, np.repeat(columns.reshape(-1, len(panel)), len(free), axis=0))
     shape = (len(free), len(panel))
     return white.reshape(*columns.shape[:2], *shape), -np.log(steps[..., filtering.WEIGHT]).reshape(-1, *shape)

@@ -7,6 +7,7 @@ import numpy as np
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.noise import filtering
+from snmmstudy.estimation.noise.latent import Hidden
 from snmmstudy.estimation.noise.law import Noise
 
 
@@ -29,13 +30,15 @@ class Whitener:
         panel: Panel,
         levels: Array,
         unit: float,
-        inflation: Array | None = None,
-        responses: Array | None = None,
+        hidden: Hidden,
     ) -> "Whitener":
-        """The whitener of a panel on which the population curve is `levels` (1, n)."""
-        turns, loads, nuggets = noise.layout(panel, None if noise.follows_draws else levels, inflation)
+        """The whitener of a panel at the `levels` that its variance follows."""
+        excess = hidden.excess
+        if noise.follows_draws and excess is not None:  # `residuals` divides by the multiplier
+            excess = excess / noise.multiplier(levels) ** 2
+        turns, loads, nuggets = noise.layout(panel, None if noise.follows_draws else levels, excess)
         steps = filtering.plan(turns, loads / np.sqrt(unit), nuggets / unit)
-        return cls(noise, unit, steps, panel.responses[None] if responses is None else responses)
+        return cls(noise, unit, steps, panel.responses[None] if hidden.responses is None else hidden.responses)
 
     def first(self) -> "Whitener":
         """That of the first chain alone."""
@@ -57,8 +60,3 @@ class Whitener:
         """Each row's share (R, n) of `unit` times the deviance, less what does not depend on the means."""
         squares = self.residuals(means) ** 2
         return squares + 2 * self.unit * np.log(self.noise.multiplier(means)) if self.noise.follows_draws else squares
-
-    @property
-    def log_determinant(self) -> float:
-        """That of the first chain's covariance over `unit`; the part that `squares` leaves out."""
-        return float(-2 * np.log(self.steps[0, :, filtering.WEIGHT]).sum())

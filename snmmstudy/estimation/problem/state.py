@@ -1,7 +1,7 @@
 """What the algorithms pass around: the problem, the chains, a curve step, and the finished solution."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -48,6 +48,11 @@ class Problem:
     scale: int | None = None  # the effect whose exponential multiplies f
     free_constant: bool = True  # whether f's constant is identified
     noise: Kind = WHITE  # as asked for
+    calm: Array | None = None  # (n,), the responses with any gross outliers replaced
+
+    def calmed(self) -> "Problem":
+        """With the calm responses, which the starting values and the units come from."""
+        return self if self.calm is None else replace(self, panel=replace(self.panel, responses=self.calm))
 
 
 @dataclass
@@ -118,6 +123,8 @@ class Solution:
     curve_df: float
     notes: list[str] = field(default_factory=list)
     noise: Noise | None = None  # None if it is white
+    outliers: Array | None = None  # (n,), each row's chance of being one, if the tails are heavy
+    imputed: Array | None = None  # (n,), the responses with each censored one's expected value, if any is
 
 
 def start_chains(

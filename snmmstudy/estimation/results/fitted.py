@@ -7,11 +7,15 @@ import numpy as np
 
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
+from snmmstudy.estimation.base.warp import Warp
 from snmmstudy.estimation.inputs.arranging import Arranged
 from snmmstudy.estimation.inputs.covariates import Covariates
 from snmmstudy.estimation.inputs.observations import Observations
 from snmmstudy.estimation.linearised.local import Marginal, linearise
 from snmmstudy.estimation.linearised.variances import Working
+from snmmstudy.estimation.noise.kinds import WHITE
+from snmmstudy.estimation.noise.latent import Hidden
+from snmmstudy.estimation.noise.law import INFLATIONS, Noise, Scales
 from snmmstudy.estimation.noise.scoring import Residuals
 from snmmstudy.estimation.noise.whitening import Whitener
 from snmmstudy.estimation.problem.means import Mean, Shape
@@ -46,8 +50,29 @@ class Fitted:
         """The population curve has more leeway than the subjects' own, since they may differ widely in timing."""
         panel, draws = self.problem.panel, self.solution.average
         own = self.values(panel, draws.effects[-8:], draws.coefficients[-8:]).mean(axis=0)
-        errors = [np.mean((panel.responses - values) ** 2) for values in (own, self.levels[0])]
-        return not (errors[0] <= 1.25 * np.var(panel.responses) and errors[1] <= 10 * np.var(panel.responses))
+        rows = slice(None) if self.solution.outliers is None else self.solution.outliers < 0.5
+        errors, variance = (
+            [np.mean((self.responses - x)[rows] ** 2) for x in (own, self.levels[0])],
+            np.var(self.responses[rows]),
+        )
+        return not (errors[0] <= 1.25 * variance and errors[1] <= 10 * variance)
+
+    @property
+    def responses(self) -> Array:
+        """The responses (n,), with each censored one's expected value."""
+        return self.problem.panel.responses if self.solution.imputed is None else self.solution.imputed
+
+    @cached_property
+    def hidden(self) -> Hidden:
+        """A typical state of the outliers and the censored values."""
+        noise, outliers, imputed = self.solution.noise, self.solution.outliers, self.solution.imputed
+        excess = None
+        if noise is not None and outliers is not None:
+            variances = noise.variance(self.problem.panel.times, noise.followed(self.fitted_values[None], self.levels))
+            excess = np.maximum((self.responses - self.fitted_values) ** 2, INFLATIONS[1] * variances) * (
+                outliers > 0.5
+            )
+        return Hidden(excess, None if imputed is None else imputed[None])
 
     def rng(self, purpose: int) -> np.random.Generator:
         """A generator that is the same at every call."""
@@ -62,7 +87,12 @@ class Fitted:
     def mean(self) -> Mean:
         """The mean function at that estimate, under the estimated noise."""
         panel = self.problem.panel
-        return self.shape.mean(panel, self.coefficients).under(self.whitener(panel, self.levels))
+        mean = self.shape.mean(panel, self.coefficients)
+        return (
+            mean.under(self.whitener(panel, self.fitted_values[None], self.levels, self.hidden))
+            if self.solution.noise
+            else mean
+        )
 
     @cached_property
     def levels(self) -> Array:
@@ -73,10 +103,14 @@ class Fitted:
         """The estimated mean (1, n) on a panel whose subjects have no random effects, but only A_i beta, (1, N, p)."""
         return self.values(panel, centres, self.coefficients)
 
-    def whitener(self, panel: Panel, levels: Array) -> Whitener | None:
-        """The estimated noise on a panel with this `population` curve; None if it is white."""
+    def whitener(self, panel: Panel, means: Array, levels: Array, hidden: Hidden) -> Whitener | None:
+        """The estimated noise on a panel with these means and this population curve,; None if it is white."""
         noise = self.solution.noise
-        return Whitener.of(noise, panel, levels, self.solution.parameters.residual_variance) if noise else None
+        return (
+            Whitener.of(noise, panel, noise.followed(means, levels), self.solution.parameters.residual_variance, hidden)
+            if noise
+            else None
+        )
 
     @cached_property
     def variance_covariance(self) -> Array:
@@ -84,15 +118,16 @@ class Fitted:
         if (noise := self.solution.noise) is None:
             return self.marginal.variance_covariance
         seen = Residuals(
-            self.problem.panel.responses - self.fitted_values[None], self.fitted_values[None], self.levels, None
+            self.responses - self.fitted_values[None], self.fitted_values[None], self.levels, self.hidden.excess
         )
         working = Working.about(
-            self.mean, self.problem.structure, self.effects[None], self.deviations[None], self._steps, seen
+            self.mean, self.problem.structure, self.effects[None], self.deviations[None], self.steps, seen
         )
         return working.uncertainty(noise, self.solution.parameters.covariance, self.problem.spreads)
 
     @property
-    def _steps(self) -> Array:
+    def steps(self) -> Array:
+        """Of differences in the subjects' effects, (N, p)."""
         return np.maximum(self.deviation_errors, 1e-3 * self.problem.spreads)
 
     @cached_property
@@ -124,7 +159,7 @@ class Fitted:
     @cached_property
     def marginal(self) -> Marginal:
         """The model linearised about the subjects' estimates, by secants as wide as their uncertainty."""
-        curvature = linearise(self.mean, self.effects[None], self._steps).curvature[0]
+        curvature = linearise(self.mean, self.effects[None], self.steps).curvature[0]
         return Marginal(self.problem, curvature, self.solution.parameters)
 
     @cached_property
@@ -141,3 +176,13 @@ class Fitted:
         size = max(_BLOCK // max(len(panel), 4000), 1)
         blocks = [slice(first, first + size) for first in range(0, len(effects), size)]
         return np.concatenate([self.shape.mean(panel, coefficients[b]).values(effects[b]) for b in blocks])
+
+
+def with_explicit_noise(fit: Fitted) -> Fitted:
+    """The same fit, with white noise written as a `Noise` too."""
+    if fit.solution.noise is not None:
+        return fit
+    noise = Noise.initial(
+        WHITE, Scales(Warp.of(fit.problem.panel.times), 1, (0, 1), 1, False), fit.solution.parameters.residual_variance
+    )
+    return replace(fit, solution=replace(fit.solution, noise=noise))

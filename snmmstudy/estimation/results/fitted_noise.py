@@ -5,6 +5,7 @@ import pandas as pd
 
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.outliers import outlier_probabilities
 
 _BINS, _DRAWS = 12, 30
 
@@ -18,7 +19,8 @@ def profiles(fit: Fitted) -> list[pd.DataFrame]:
     panel, draws, noise = fit.problem.panel, fit.solution.spread, fit.solution.noise
     some = np.linspace(0, len(draws.effects) - 1, _DRAWS).astype(int)
     means = fit.values(panel, draws.effects[some], draws.coefficients[some])
-    residuals, usable = panel.responses - means, np.ones(len(panel), bool)
+    residuals, usable = panel.responses - means, outlier_probabilities(fit) < 0.5
+    usable &= True if panel.censored is None else panel.censored == 0
     loads, variances = np.zeros(len(panel)), np.full(len(panel), fit.solution.parameters.residual_variance)
     if noise is not None:
         departure, nugget = (

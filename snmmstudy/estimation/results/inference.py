@@ -46,6 +46,8 @@ def noise_table(fit: Fitted) -> dict[str, str | float]:
     """The kind of noise that was used, and its parameters."""
     noise = fit.solution.noise
     named = {name: float(values[0]) for name, values in noise.reported().items()} if noise else {}
+    if noise and noise.shares is not None:
+        named["outliers"] = float(1 - noise.shares[0])
     return {**(noise.kind if noise else WHITE)._asdict(), **named}
 
 
@@ -130,6 +132,10 @@ def _noise_rows(fit: Fitted, tails: Array) -> list[tuple]:
         with np.errstate(over="ignore"):
             interval = back(there(values[0]) + stats.norm.ppf(tails) * np.sqrt(abs(free @ covariance @ free)))
         rows.append((f"noise.{name}", values[0], np.sqrt(abs(own @ covariance @ own)), *interval, ""))
+    if noise.shares is not None:
+        share, count = 1 - noise.shares[0], len(fit.problem.panel)
+        interval = stats.beta.ppf(tails, share * count + 0.5, (1 - share) * count + 0.5)
+        rows.append(("noise.outliers", share, np.sqrt(share * (1 - share) / count), *interval, ""))
     return rows
 
 

@@ -7,6 +7,7 @@ from scipy.special import gammaln
 
 from snmmstudy.estimation.base.numerics import Array, apply, quadratic_form, square_root
 from snmmstudy.estimation.linearised.local import conditional_modes
+from snmmstudy.estimation.noise import latent
 from snmmstudy.estimation.results.fitted import Fitted
 
 _DF, _PRIOR_SHARE = 5, 0.1
@@ -26,7 +27,7 @@ def log_likelihood(fit: Fitted, n_draws: int) -> LogLikelihood:
     stay bounded if there is another mode.
     """
     problem, parameters, rng = fit.problem, fit.solution.parameters, fit.rng(0)
-    random, variance = problem.structure.random, parameters.residual_variance
+    random = problem.structure.random
     centres, size = problem.structure.means(fit.fixed[None]), int(random.sum())
     start = np.where(random, fit.effects, centres)
     modes = (conditional_modes(problem, fit.mean, start, centres, parameters, 3, 0.02) - centres)[0][:, random]
@@ -44,9 +45,8 @@ def log_likelihood(fit: Fitted, n_draws: int) -> LogLikelihood:
         local = student - (_DF + size) / 2 * np.log1p((apply(whiten, deviations - modes) ** 2).sum(axis=2) / _DF)
         effects = np.repeat(centres, count, axis=0)
         effects[..., random] += deviations
-        squares = np.nan_to_num(fit.mean.squares(effects), nan=np.inf)
         proposal = np.logaddexp(np.log(_PRIOR_SHARE) + prior, np.log1p(-_PRIOR_SHARE) + local)
-        return prior - proposal - squares / (2 * variance)
+        return prior - proposal + _log_densities(fit, effects, rng)
 
     batch = max(500_000 // len(problem.panel), 1)
     first = second = np.full(len(modes), -np.inf)  # logarithms of the sums of the weights and of their squares
@@ -54,10 +54,20 @@ def log_likelihood(fit: Fitted, n_draws: int) -> LogLikelihood:
         weights = log_weights(min(batch, n_draws - done))
         first = np.logaddexp(first, np.logaddexp.reduce(weights))
         second = np.logaddexp(second, np.logaddexp.reduce(2 * weights))
-    value = (first - np.log(n_draws)).sum() - len(problem.panel) / 2 * np.log(2 * np.pi * variance)
-    value -= fit.mean.whitener.log_determinant / 2 if fit.mean.whitener else 0
+    value = (first - np.log(n_draws)).sum()
     errors = np.maximum(np.exp(second - 2 * first) - 1 / n_draws, 0).sum()
     return LogLikelihood(float(value + errors / 2), float(np.sqrt(errors)))  # the log of a mean is biased low
+
+
+def _log_densities(fit: Fitted, effects: Array, rng: np.random.Generator) -> Array:
+    """log p(y_i | phi_i), (D, N); with outliers or censoring under correlation, the log of an unbiased estimate."""
+    panel, noise, variance = fit.problem.panel, fit.solution.noise, fit.solution.parameters.residual_variance
+    if noise is None:
+        return -np.nan_to_num(fit.mean.squares(effects), nan=np.inf) / (2 * variance) - panel.counts / 2 * np.log(
+            2 * np.pi * variance
+        )
+    with np.errstate(all="ignore"):
+        return panel.total(latent.redraw(noise, panel, fit.mean.values(effects), fit.levels, None, rng).log_densities)
 
 
 def restricted(fit: Fitted, marginal: LogLikelihood) -> LogLikelihood:

@@ -11,12 +11,23 @@ from scipy.special import ndtri
 from snmmstudy.errors import InputError, listing
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
-from snmmstudy.estimation.inputs.observations import column, id_text, number_subjects, numbers, subject_values
+from snmmstudy.estimation.inputs.observations import (
+    Names,
+    column,
+    id_text,
+    number_subjects,
+    numbers,
+    read_responses,
+    subject_values,
+)
 from snmmstudy.estimation.linearised.local import search_modes
+from snmmstudy.estimation.noise import latent
+from snmmstudy.estimation.noise.latent import Hidden
+from snmmstudy.estimation.noise.law import INFLATIONS
 from snmmstudy.estimation.problem.state import Chains, Draws
 from snmmstudy.estimation.results import bands
-from snmmstudy.estimation.results.departures import Curves, subject_curves
-from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.departures import Curves, Seen, subject_curves
+from snmmstudy.estimation.results.fitted import Fitted, with_explicit_noise
 from snmmstudy.estimation.saem.sampler import Sampler
 
 _ROWS = 4000  # predicted at once
@@ -45,7 +56,8 @@ def population(fit: Fitted, draws: Draws, times: Array, given: Mapping[str, Any]
 def known_subjects(fit: Fitted, draws: Draws, subjects: Array, rows: Panel) -> Curves:
     """The curves on a panel whose subjects are these of the fit's."""
     panel = fit.problem.panel
-    seen = panel.take(np.isin(panel.subjects, subjects))
+    own = np.isin(panel.subjects, subjects)
+    seen = Seen(panel.take(own), Hidden._make(None if x is None else x[:, own] for x in fit.hidden))
     centres = fit.problem.structure.means(fit.fixed[None])[:, subjects]
     return subject_curves(fit, rows, seen, centres, draws.effects[:, subjects], draws.coefficients)
 
@@ -66,18 +78,30 @@ def new_subject(fit: Fitted, covariates: Array, seen: Panel | None, wanted: Pane
         average = fit.solution.average
         estimate = fit.values(wanted, structure.means(average.fixed), average.coefficients).mean(axis=0)
         return estimate, subject_curves(fit, wanted, None, centre, effects, coefficients)
-    problem = replace(fit.problem, panel=seen, structure=structure)
-    whitener = fit.whitener(seen, fit.population(seen, centre))
+    if seen.censored is not None and fit.solution.noise is None:
+        fit = with_explicit_noise(fit)
+    problem = replace(fit.problem, panel=seen, structure=structure, calm=None)
+    noise, levels = fit.solution.noise, fit.population(seen, centre)
+    latent_rows = noise is not None and (noise.shares is not None or seen.censored is not None)
+    hidden = Hidden()
+    if noise is not None and noise.shares is not None:  # what no subject could reach starts as an outlier
+        others = fit.values(seen, centres + rng.standard_normal(centres.shape) @ parameters.root.T, coefficients)
+        reach = 5 * np.sqrt(others.var(axis=0) + noise.variance(seen.times, levels))
+        hidden = Hidden((np.abs(seen.responses - levels) > reach) * (1e3 * (seen.responses - levels)) ** 2)
+    whitener = fit.whitener(seen, levels, levels, hidden)
     mode = search_modes(
         problem, fit.shape.mean(seen, fit.coefficients).under(whitener), centre, centre, parameters, rng
     )
     chains, sampler = Chains(centres + mode - centre, fixed), Sampler(replace(problem, restricted=False))
     mean = fit.shape.mean(seen, coefficients).under(whitener)
-    for _ in range(3):
+    for _ in range(12 if latent_rows else 3):
         sampler.measure(mean, chains)
         sampler.shape_proposals(parameters)
-        sampler.update(chains, mean, parameters, 12, 0.3, rng)
-    curves = subject_curves(fit, wanted, seen, centre, chains.effects, coefficients)
+        sampler.update(chains, mean, parameters, 3 if latent_rows else 12, 0.3, rng)
+        if noise is not None and latent_rows:
+            hidden = latent.redraw(noise, seen, means := mean.values(chains.effects), levels, hidden, rng).hidden
+            mean = mean.under(fit.whitener(seen, means, levels, hidden))
+    curves = subject_curves(fit, wanted, Seen(seen, hidden.first(1)), centre, chains.effects, coefficients)
     return curves.means.mean(axis=0), curves
 
 
@@ -89,6 +113,10 @@ def _limits(fit: Fitted, estimate: Array, curves: Curves, level: float, noise: b
         errors = rng.standard_normal((copies, len(draws), 1))
         if fit.solution.noise is not None:  # stratified; white noise keeps the numbers of fits that were saved before
             errors = ndtri((errors.argsort(axis=None).reshape(errors.shape) + 0.5) / errors.size)
+        if noise and fit.solution.noise is not None and (shares := fit.solution.noise.shares) is not None:
+            # The mildest outliers are the noise's own tail; the others are mistakes, which no interval should hold.
+            ranks = (rng.permutation(errors.size).reshape(errors.shape) + 0.5) / errors.size
+            variances = variances + (ranks < shares[1]) * INFLATIONS[1] * curves.wholes
         draws = (draws + np.sqrt(variances) * errors).reshape(-1, len(estimate))
     return bands.pointwise(estimate, draws, level)
 
@@ -140,20 +168,30 @@ def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level:
     return result
 
 
-def _rows(fit: Fitted, frame: pd.DataFrame, codes: Array, responses: Array | None = None) -> tuple[Array, Panel]:
+def _rows(
+    fit: Fitted, frame: pd.DataFrame, codes: Array, seen: tuple[Array, Array] | None = None
+) -> tuple[Array, Panel]:
     """The usable rows' positions, ordered by subject and time, and their panel."""
     times = fit.data.clock.to_model(column(frame, fit.data.time))
     columns = {name: numbers(column(frame, name)) for name in fit.problem.panel.columns}
-    responses = np.zeros(len(times)) if responses is None else responses
+    responses, sides = seen or (np.zeros(len(times)), np.zeros(len(times), int))
     order = np.lexsort((responses, times, codes))
     order = order[np.isfinite(sum(columns.values(), times + responses))[order]]
-    return order, Panel(codes[order], times[order], responses[order], {name: x[order] for name, x in columns.items()})
+    return order, Panel(
+        codes[order],
+        times[order],
+        responses[order],
+        {name: x[order] for name, x in columns.items()},
+        sides[order] if sides[order].any() else None,
+    )
 
 
 def _seen(fit: Fitted, rows: pd.DataFrame, required: bool) -> Panel | None:
     if not required and fit.data.response not in rows.columns:
         return None
-    panel = _rows(fit, rows, np.zeros(len(rows), int), numbers(column(rows, fit.data.response)))[1]
+    data = fit.data
+    names = Names(data.subject, data.time, data.response, data.censored if data.censored in rows else None, data.limit)
+    panel = _rows(fit, rows, np.zeros(len(rows), int), read_responses(rows, names))[1]
     return panel if len(panel) else None
 
 

@@ -24,7 +24,7 @@ from snmmstudy.estimation.problem.state import Draws, Labels, Problem, Solution,
 from snmmstudy.estimation.results.fitted import Fitted
 
 FORMAT, FORMAT_VERSION = "snmmstudy fit", 2
-_DATA = ("subject", "time", "response", "ids", "rows", "covariates", "notes")
+_DATA = ("subject", "time", "response", "ids", "rows", "covariates", "notes", "censored", "limit")
 _SOLUTION = ("burn_in", "converged", "message", "curve_df", "notes")
 
 
@@ -69,6 +69,9 @@ def pack(fit: Fitted, formulas: dict[str, str]) -> tuple[dict[str, Any], dict[st
         scales = {entry.name: getattr(noise.scales, entry.name) for entry in fields(Scales) if entry.name != "warp"}
         header["noise"] = {"kind": list(noise.kind), "warped": noise.warped, "scales": scales}
         arrays |= {"noise_values": noise.values, "noise_warp": noise.scales.warp.quantiles}
+    optional = {"censored": panel.censored, "outliers": solution.outliers, "imputed": solution.imputed}
+    optional["noise_shares"] = noise.shares if noise else None
+    arrays |= {name: values for name, values in optional.items() if values is not None}
     for entry in fields(Draws):
         arrays[f"spread_{entry.name}"] = getattr(solution.spread, entry.name)
         if getattr(solution.average, entry.name) is not getattr(solution.spread, entry.name):
@@ -98,7 +101,9 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Fitt
         )
     clock, labels = Clock(**header["clock"]), Labels(**header["labels"])
     columns = {name: arrays[f"column_{i}"] for i, name in enumerate(header["columns"])}
-    panel = Panel(arrays["subjects"], arrays["raw_times"] - clock.centre, arrays["responses"], columns)
+    panel = Panel(
+        arrays["subjects"], arrays["raw_times"] - clock.centre, arrays["responses"], columns, arrays.get("censored")
+    )
     data = Observations(panel=panel, raw_times=arrays["raw_times"], clock=clock, **header["data"])
     covariates = Covariates(header["formulas"], labels.effects, data.covariates, len(data.ids))
     covariates.centres = arrays["centres"]
@@ -122,6 +127,8 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Fitt
         Draws(**spread),
         arrays["trace"],
         noise=_noise(header, arrays),
+        outliers=arrays.get("outliers"),
+        imputed=arrays.get("imputed"),
         **header["solution"],
     )
     shape = _shape(header, arrays, model)
@@ -132,7 +139,7 @@ def _noise(header: dict[str, Any], arrays: dict[str, Array]) -> Noise | None:
     if not (saved := header.get("noise")):  # format 1 has none
         return None
     scales = Scales(Warp(arrays["noise_warp"]), **saved["scales"])
-    return Noise(Kind(*saved["kind"]), scales, arrays["noise_values"], saved["warped"])
+    return Noise(Kind(*saved["kind"]), scales, arrays["noise_values"], saved["warped"], arrays.get("noise_shares"))
 
 
 def _shape(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Shape:

@@ -2,6 +2,7 @@
 
 import textwrap
 
+import numpy as np
 import pandas as pd
 
 from snmmstudy.estimation.problem.means import CurveShape
@@ -52,7 +53,8 @@ def facts(fit: Fitted, method: str, likelihood: LogLikelihood) -> dict[str, str]
         "Model": model,
         "Method": f"{method}, {'REML' if fit.problem.restricted else 'ML'}",
         "Response": f"{data.response} over {data.time}" + (" (in days)" if data.clock.kind != "number" else ""),
-        "Observations": f"{counts.sum()}",
+        "Observations": f"{counts.sum()}"
+        + ("" if data.panel.censored is None else f", of which {np.count_nonzero(data.panel.censored)} are censored"),
         "Subjects": f"{len(counts)} ({data.subject}), with {counts.min()} to {counts.max()} observations each",
         "Noise": noise_in_words(fit),
         "Converged": f"{'yes' if solution.converged else 'NO'}, after {len(solution.trace)} iterations",

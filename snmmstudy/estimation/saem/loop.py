@@ -33,10 +33,19 @@ _RETUNE = 10  # iterations between two shapings of the proposals
 
 
 class Saem:
-    """A run of SAEM from given chains and a starting theta."""
+    """A run of SAEM from given chains and a starting theta.
+
+    Noise that is not white needs `levels`, a rough population curve (1, n).
+    """
 
     def __init__(
-        self, problem: Problem, curve_step: CurveStep, chains: Chains, start: Parameters, schedule: Schedule
+        self,
+        problem: Problem,
+        curve_step: CurveStep,
+        chains: Chains,
+        start: Parameters,
+        schedule: Schedule,
+        levels: Array | None = None,
     ) -> None:
         self.problem, self.curve_step, self.schedule = problem, curve_step, schedule
         self.chains, self.parameters = chains, start
@@ -46,6 +55,8 @@ class Saem:
         self.sampler = Sampler(problem)
         self.guard = VarianceGuard(problem, schedule)
         self.noise_step = NoiseStep(problem, schedule.burn_in, exact=isinstance(curve_step, KnownStep))
+        if levels is not None:
+            self.noise_step.start(chains, levels, start)
         self.statistics: Statistics = []
         self.trace: list[Array] = []
         self.kept: dict[int, tuple[Array, Array, Array]] = {}
@@ -56,8 +67,6 @@ class Saem:
 
         # Curve step: one f a chain, given that chain's effects.
         mean = self.curve_step.update(chains, theta, rng)
-        if k == 1:
-            self.noise_step.start(chains, mean, theta)
         self.mean = mean = mean.under(chains.whitener)
         gain = self._tune(k, mean, rng)
 
@@ -76,7 +85,7 @@ class Saem:
         maximum = self.guard.limit(k, maximum, theta, self.sampler.curvature)
 
         # Noise step: its kind and its parameters, given the residuals.
-        self.parameters = self.noise_step.update(k, chains, mean, maximum, step_size, self.sampler.steps)
+        self.parameters = self.noise_step.update(k, chains, mean, maximum, step_size, self.sampler.steps, rng)
         if k in self.noise_step.choices and self.parameters is not maximum:
             self._settle(mean.under(chains.whitener), rng)
         self.trace.append(flatten(self.parameters))
@@ -180,7 +189,19 @@ class Saem:
         spread = Draws(widened, effects, coefficients)
         trace, df, notes = np.array(self.trace), self.curve_step.degrees_of_freedom, self.curve_step.notes()
         noise = self.noise_step.estimate(self._first_averaged())
-        return Solution(estimate, average, spread, trace, self.schedule.burn_in, not message, message, df, notes, noise)
+        return Solution(
+            estimate,
+            average,
+            spread,
+            trace,
+            self.schedule.burn_in,
+            not message,
+            message,
+            df,
+            notes,
+            noise,
+            *self.noise_step.rows(),
+        )
 
 
 def _spaced(iterations: list[int], most: int) -> list[int]:

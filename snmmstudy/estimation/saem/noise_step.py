@@ -8,98 +8,177 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.warp import Warp
 from snmmstudy.estimation.linearised.variances import Working, choose
 from snmmstudy.estimation.models.effects import Parameters
+from snmmstudy.estimation.noise import latent, screening
+from snmmstudy.estimation.noise.filtering import leave_one_out
 from snmmstudy.estimation.noise.kinds import WHITE
+from snmmstudy.estimation.noise.latent import Hidden
 from snmmstudy.estimation.noise.law import Noise, Scales
 from snmmstudy.estimation.noise.scoring import Residuals, complete_slope
 from snmmstudy.estimation.noise.whitening import Whitener
-from snmmstudy.estimation.problem.means import Mean
+from snmmstudy.estimation.problem.means import CurveMean, Mean, terms
 from snmmstudy.estimation.problem.state import Chains, Problem
 
-_CHOOSING_ROWS = 800  # the chains that the linearised model sees hold about this many rows, and are at least one
+_CHOOSING_ROWS = 300  # with fewer, the linearised model sees two chains
+
+_TAILS_PRICE = 6.0  # the log-likelihood that outliers must gain
 
 
 class NoiseStep:
     """The noise's parameters have no small sufficient statistic, so they take stochastic Fisher scoring steps.
 
-    While the noise is white there is nothing to do, and sigma^2 is the M step's.
+    While the noise is white there is nothing to do, and sigma^2 is the M step's. Gross outliers are ignored
+    until they can be judged. For most of the burn-in, rows that many subjects share cannot be outliers, since they may
+    be a peak that f has not yet found.
     """
 
     def __init__(self, problem: Problem, burn_in: int, exact: bool) -> None:
         self.problem, self.burn_in, self.exact = problem, burn_in, exact
         self.choices = {max(burn_in * sixths // 6, 1) for sixths in (1, 3, 6)} if problem.noise != WHITE else set()
+        # Outliers are sought once a variance has been chosen, and before any narrow atom may enter to fit one.
+        self._checks = (
+            {max(burn_in * twelfths // 12, 1) for twelfths in (3, 6, 12)} if problem.noise.tails != "normal" else set()
+        )
         self.noise: Noise | None = None
-        self.trace: list[Array | None] = []
-        self._levels = problem.panel.responses[None]
+        self.hidden = Hidden()
+        self._trace: list[Noise | None] = []
+        self._levels = self._calm = problem.calmed().panel.responses[None]
+        self._totals = np.zeros((3, len(problem.panel)))  # of the weights, the outliers' chances and the responses
 
-    def start(self, chains: Chains, mean: Mean, theta: Parameters) -> None:
-        """Begin with a named variance, which may change the fit too much to wait for."""
-        kind = self.problem.noise.settled()._replace(correlation="none")
-        if self.choices:
-            self._levels = self._population(chains, mean)
-        if kind != WHITE:
+    def start(self, chains: Chains, levels: Array, theta: Parameters) -> None:
+        """Begin with what would change the fit too much to wait for: a named variance, gross outliers, censoring."""
+        panel, kind = self.problem.panel, self.problem.noise.settled()._replace(correlation="none", tails="normal")
+        self._levels, gross = levels, self._calm != panel.responses
+        self.hidden = Hidden(gross * (1e3 * (panel.responses - self._calm)) ** 2 if gross.any() else None)
+        if kind != WHITE or gross.any() or panel.censored is not None:
             self.noise = Noise.initial(kind, self._scales(), theta.residual_variance)
-            chains.whitener = Whitener.of(self.noise, self.problem.panel, self._levels, theta.residual_variance)
-
-    def _population(self, chains: Chains, mean: Mean) -> Array:
-        return mean.values(self.problem.structure.means(chains.fixed)).mean(axis=0, keepdims=True)
+            chains.whitener = Whitener.of(self.noise, panel, levels, theta.residual_variance, self.hidden)
 
     def _scales(self) -> Scales:
-        panel, levels = self.problem.panel, self._levels
-        sd = float(np.std(panel.responses))
-        size = max(float(np.sqrt(np.mean(levels**2))), 1e-6 * sd)
+        levels, sd = self._levels, float(np.std(self._calm))
         extent = float(levels.min() + levels.max()) / 2, max(float(np.ptp(levels)), 1e-3 * sd)
-        return Scales(Warp.of(panel.times), sd, extent, size, self.exact)
+        return Scales(
+            Warp.of(self.problem.panel.times),
+            sd,
+            extent,
+            max(float(np.sqrt(np.mean(levels**2))), 1e-6 * sd),
+            self.exact,
+        )
 
-    def _seen(self, chains: Chains, mean: Mean) -> Residuals:
-        means = mean.values(chains.effects)
-        return Residuals(self.problem.panel.responses - means, means, self._levels, None)
+    def _seen(self, means: Array) -> Residuals:
+        excess, responses = self.hidden.first(len(means))
+        return Residuals(
+            (self.problem.panel.responses if responses is None else responses) - means, means, self._levels, excess
+        )
 
     def working(self, chains: Chains, mean: Mean, steps: Array) -> Working:
-        """The linearised model about the first few chains."""
-        structure, count = self.problem.structure, min(max(_CHOOSING_ROWS // len(self.problem.panel), 1), 2)
-        seen = Residuals._make(x if x is None else x[:count] for x in self._seen(chains, mean))
-        deviations = chains.effects - structure.means(chains.fixed)
-        return Working.about(mean.first(count), structure, chains.effects[:count], deviations[:count], steps, seen)
+        """The linearised model about the first chain or two."""
+        structure, count = self.problem.structure, 1 + (len(self.problem.panel) < _CHOOSING_ROWS)
+        mean, effects = mean.first(count), chains.effects[:count]
+        deviations = effects - structure.means(chains.fixed[:count])
+        return Working.about(mean, structure, effects, deviations, steps, self._seen(mean.values(effects)))
 
     def update(
-        self, k: int, chains: Chains, mean: Mean, theta: Parameters, step_size: float, steps: Array
+        self,
+        k: int,
+        chains: Chains,
+        mean: Mean,
+        theta: Parameters,
+        step_size: float,
+        steps: Array,
+        rng: np.random.Generator,
     ) -> Parameters:
         """Iteration k. Set the chains' whitener, and return theta with sigma^2 the mean variance."""
-        panel = self.problem.panel
-        if k in self.choices or self.noise is not None:
-            seen = self._seen(chains, mean)
-            rate = 1 if self.noise is None else 1 / max(k - self.burn_in + 4, 4)
-            self._levels = self._levels + rate * (self._population(chains, mean) - self._levels)
-        if k in self.choices:
-            theta = self._choose(self.working(chains, mean, steps), theta)
-        elif self.noise is not None:
-            values = self.noise.values.copy()
-            values[self.noise.free] += step_size * complete_slope(self.noise, panel, seen).step()
-            self.noise = self.noise.at(values)
-        self.trace.append(None if self.noise is None else self.noise.values)
-        if self.noise is None:
-            chains.whitener = None
+        if self.noise is None and k not in self.choices | self._checks:
+            self._trace.append(None)
             return theta
-        variance = float(self.noise.variance(panel.times, self.noise.followed(seen.means, self._levels)).mean())
-        chains.whitener = Whitener.of(self.noise, panel, self._levels, variance)
-        return replace(theta, residual_variance=variance)
-
-    def _choose(self, working: Working, theta: Parameters) -> Parameters:
-        asked, noise = self.problem.noise, self.noise
-        if noise is None or (asked.settled().correlated and not noise.kind.correlated):
-            noise = Noise.initial(asked.settled(), self._scales(), theta.residual_variance)
-        best = choose(working, asked, noise, theta.covariance)
-        self.noise = None if best.noise.kind == WHITE else best.noise
-        if self.noise is None and noise.kind == WHITE:
-            return theta
-        variance = float(
-            best.noise.variance(working.panel.times, best.noise.followed(working.seen.means, self._levels)).mean()
+        panel, means, was_white = self.problem.panel, mean.values(chains.effects), self.noise is None
+        population = mean.values(self.problem.structure.means(chains.fixed)).mean(axis=0)
+        self._levels = self._levels + (population - self._levels) / (1 if was_white else max(k - self.burn_in + 4, 4))
+        noise, covariance = (
+            self.noise or Noise.initial(WHITE, self._scales(), theta.residual_variance),
+            theta.covariance,
         )
-        return Parameters(theta.fixed, best.covariance * self.problem.structure.estimated, variance)
+        if k in self._checks:
+            noise = self._choose_tails(noise, chains, mean, means, rng)
+        noise = self._redraw(k, noise, means, step_size, rng)
+        if k in self.choices:
+            noise, covariance, _ = choose(
+                self.working(chains, mean, steps), self.problem.noise, self._as_named(noise, theta), covariance
+            )
+        elif not was_white or noise.shares is not None:
+            values = noise.values.copy()
+            values[noise.free] += step_size * complete_slope(noise, panel, self._seen(means)).step()
+            noise = noise.at(values)
+        self.noise = None if noise.kind == WHITE and all(x is None for x in self.hidden) else noise
+        self._trace.append(self.noise)
+        if was_white and self.noise is None:
+            return theta
+        variance = float(noise.variance(panel.times, noise.followed(means, self._levels)).mean())
+        chains.whitener = (
+            Whitener.of(noise, panel, noise.followed(means, self._levels), variance, self.hidden)
+            if self.noise
+            else None
+        )
+        return Parameters(theta.fixed, covariance * self.problem.structure.estimated, variance)
+
+    def _as_named(self, noise: Noise, theta: Parameters) -> Noise:
+        """With any named correlation, which waits for the first choice."""
+        named = self.problem.noise.settled()
+        if not named.correlated or noise.kind.correlated:
+            return noise
+        kind = noise.kind._replace(correlation=named.correlation)
+        return Noise.initial(kind, noise.scales, theta.residual_variance).with_shares(noise.shares)
+
+    def _choose_tails(self, noise: Noise, chains: Chains, mean: Mean, means: Array, rng: np.random.Generator) -> Noise:
+        """By the first chain's residuals, each given the others; those that many subjects share are signal."""
+        panel, seen = self.problem.panel, self._seen(means[:1])
+        levels = noise.followed(seen.means, seen.levels)
+        departures, variances = leave_one_out(*noise.layout(panel, levels, seen.excess), seen.values)
+        gaps, wholes = (seen.values - departures)[0], noise.variance(panel.times, levels)[0]
+        variances = variances[0] + noise.layout(panel, levels).nuggets[0]
+        sizes = gaps / np.sqrt(variances)
+        suspects = np.abs(sizes) > 3.5 * screening.robust_sd(sizes)
+        places = terms(mean.model, panel, chains.effects[:1])[2][0] if isinstance(mean, CurveMean) else panel.times
+        signal = screening.shared(places, panel.subjects, sizes, suspects) if suspects.any() else suspects
+        if noise.kind.correlated:
+            signal |= screening.jumps(panel, seen.values[0], gaps) & (gaps**2 < 16 * wholes) & (np.abs(sizes) > 2)
+        kept = self._doubted = ~signal
+        gain, shares = latent.tail_evidence(gaps[kept], variances[kept], wholes[kept])
+        if gain > _TAILS_PRICE or self.problem.noise.tails == "heavy":
+            return noise.with_shares(shares)
+        self.hidden = self.hidden._replace(excess=None)
+        return noise.with_shares(None)
+
+    def _redraw(self, k: int, noise: Noise, means: Array, step_size: float, rng: np.random.Generator) -> Noise:
+        """Draw the outliers and the censored values, and step toward the outliers' shares."""
+        panel = self.problem.panel
+        if noise.shares is None and panel.censored is None:
+            return noise
+        sweep = latent.redraw(noise, panel, means, self._levels, self.hidden, rng)
+        self.hidden = sweep.hidden._replace(excess=self.hidden.excess) if noise.shares is None else sweep.hidden
+        if noise.shares is not None and k < self.burn_in * 2 // 3:
+            self.hidden = self.hidden._replace(excess=self.hidden.excess * self._doubted)
+        weight = max(k - self.burn_in, 1e-9)  # later iterations count for more
+        responses = panel.responses if self.hidden.responses is None else self.hidden.responses.mean(axis=0)
+        self._totals += weight * np.array([np.ones(len(panel)), 1 - sweep.chances[:, 0], responses])
+        if noise.shares is None:
+            return noise
+        return noise.with_shares(
+            noise.shares + step_size * (latent.estimate_shares(sweep.chances.sum(axis=0)) - noise.shares)
+        )
 
     def estimate(self, first: int) -> Noise | None:
         """The noise at the mean of its values from iteration `first`, or from the last choice if that is later."""
         if self.noise is None:
             return None
-        last_choice = max((k for k in self.choices if k <= len(self.trace)), default=1)
-        return self.noise.at(np.mean(np.array(self.trace[max(first, last_choice) - 1 :]), axis=0))
+        last_choice = max((k for k in self.choices if k <= len(self._trace)), default=1)
+        window = [noise for noise in self._trace[max(first, last_choice) - 1 :] if noise]
+        shares = None if self.noise.shares is None else np.mean(np.array([noise.shares for noise in window]), axis=0)
+        return replace(self.noise, values=np.mean([noise.values for noise in window], axis=0), shares=shares)
+
+    def rows(self) -> tuple[Array | None, Array | None]:
+        """`Solution.outliers` and `Solution.imputed`."""
+        outliers, responses = self._totals[1:] / np.maximum(self._totals[0], 1e-300)
+        panel, heavy = self.problem.panel, self.noise is not None and self.noise.shares is not None
+        imputed = None if panel.censored is None else np.where(panel.censored, responses, panel.responses)
+        return outliers.clip(0, 1) if heavy else None, imputed

@@ -3,38 +3,53 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import gammaln, softmax
 
 from snmmstudy import SNMM
 from snmmstudy.estimation.curves import joint, spike_slab
-from snmmstudy.estimation.dictionary.regression import from_matrix
+from snmmstudy.estimation.curves.smoothness import Smoothness
 from snmmstudy.run import compose
 from snmmstudy.study import replicate
 from tests.helpers import bumps
 
 
+def dice(rng, size):
+    return spike_slab.Dice(rng.standard_exponential(size), rng.standard_normal(size), rng.random(size))
+
+
 def test_the_curve_step_samples_the_law_that_enumeration_gives():
-    """Five atoms, two of them nearly alike, and a constant that is always in. 40,000 draws err by under 0.01."""
-    rng, variance = np.random.default_rng(0), 0.6
+    """Five atoms in two pools, two of them nearly alike, and a constant. 40,000 draws err by under 0.01."""
+    rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(14), rng.normal(size=(14, 5))])
     design[:, 2] = design[:, 1] + 0.2 * design[:, 2]
-    response = 0.5 + 0.7 * design[:, 1] + np.sqrt(variance) * rng.normal(size=14)
-    centres, slabs = np.array([0, 0.3, -0.2, 0.5, 0, 1]), np.array([2, 0.5, 1, 2, 0.3, 1.0])
-    log_odds, centred = np.array([np.inf, -1, -0.5, 0, -2, 1]), design - centres
+    response = 0.5 + 0.7 * design[:, 1] + rng.normal(size=14)
+    slabs, log_odds, pools = (
+        np.array([2, 0.5, 1, 2, 0.3, 1.0]),
+        np.array([np.inf, -1, -0.5, 0, -2, 1]),
+        np.array([0, 0, 0, 0, 1, 1]),
+    )
 
     patterns, scores, means, seconds = np.array([(1, *p) for p in product((0, 1), repeat=5)]), [], [], []
     for pattern in patterns:
         prior = np.diag(slabs * pattern)
-        marginal = variance * np.eye(14) + centred @ prior @ centred.T
-        gain = prior @ centred.T @ np.linalg.inv(marginal)
-        scores.append(stats.multivariate_normal(cov=marginal).logpdf(response) + pattern[1:] @ log_odds[1:])
+        marginal = np.eye(14) + design @ prior @ design.T
+        gain, counts = prior @ design.T @ np.linalg.inv(marginal), np.bincount(pools[1:], pattern[1:])
+        scores.append(
+            stats.multivariate_normal(cov=marginal).logpdf(response)
+            + pattern[1:] @ log_odds[1:]
+            + gammaln(0.5 + counts).sum()
+        )
         means.append(gain @ response)
-        seconds.append(prior - gain @ centred @ prior + np.outer(means[-1], means[-1]))
-    exact = softmax(scores)
+        seconds.append(prior - gain @ design @ prior + np.outer(means[-1], means[-1]))
+    exact, columns = softmax(scores), np.column_stack([design, response])
 
-    draws, current, regression = np.empty((40_000, 6)), np.zeros(6), from_matrix(design, response)
+    draws, current, given = (
+        np.empty((40_000, 6)),
+        np.zeros(6),
+        spike_slab.Slabs(1 / slabs, log_odds, pools, np.full(2, 0.5)),
+    )
     for row in draws:
-        spike_slab.draw(regression, centres, variance, slabs, log_odds, current, np.empty((2, 6, 6)), rng)
+        spike_slab.draw(columns.T @ columns, given, current, np.empty(6), dice(rng, 12))
         row[:] = current
     seen = ((draws != 0)[:, None] == patterns).all(axis=2).mean(axis=0)
     np.testing.assert_allclose(seen, exact, atol=0.01)
@@ -42,18 +57,22 @@ def test_the_curve_step_samples_the_law_that_enumeration_gives():
     np.testing.assert_allclose(draws.T @ draws / len(draws), np.tensordot(exact, seconds, 1), atol=0.02)
 
 
-def test_with_no_data_the_sampler_returns_its_stated_prior():
-    """Beta(1, 4^2 / 4) inclusion has mean 1/5, and the common scale is height^2 times a chi-squared(1)."""
-    rng, weights, scale = np.random.default_rng(1), np.zeros(5), 1.0
-    prior = joint.Prior(np.array([-1, 0, 0, 0, 0]), np.array([4]), np.ones(5), np.zeros(5), 2.0, 0.0, np.zeros(1))
-    regression, included, scales = from_matrix(np.zeros((1, 5)), np.zeros(1)), [], []
-    for _ in range(40_000):
-        variances, log_odds, scale = joint.draw_prior(prior, weights, scale, rng)
-        spike_slab.draw(regression, prior.centres, 1.0, variances, log_odds, weights, np.empty((2, 5, 5)), rng)
-        included.append(np.count_nonzero(weights) / 4)
-        scales.append(scale)
-    assert np.mean(included) == pytest.approx(0.2, abs=0.01)
-    assert np.mean(scales) == pytest.approx(4.0, rel=0.12)
+def test_with_no_data_the_samplers_return_their_stated_priors():
+    """The slabs' scale is height^2 times a chi-squared(1); the size and the tilt are normal, and the shape uniform."""
+    rng, weights, hyper, states = np.random.default_rng(1), np.zeros(5), np.array([0, 0, 0, 1.0]), []
+    zeros, ones = np.zeros(5, int), np.ones(5)
+    prior = joint.Prior(1, 0 * ones, zeros, 1, ones, -2 * ones, zeros, 1.0, 2.0, 1.0)
+    shapes = np.array([np.eye(3), 9 * np.eye(3) + 1])
+    smoothness = Smoothness(shapes, np.linalg.slogdet(shapes)[1], np.array([-0.5, 0, 0.3]), 1.0)
+    for _ in range(60_000):
+        slabs = joint.draw_slabs(prior, weights, hyper, np.arange(5), ones > 0, *dice(rng, 8)[:2])
+        spike_slab.draw(np.zeros((6, 6)), slabs, weights, np.empty(5), dice(rng, 12))
+        spike_slab.draw_smoothness(
+            np.zeros((6, 6)), np.array([1.0, 1, 0, 0, 0]), ones, smoothness, hyper, dice(rng, 12)
+        )
+        states.append(hyper.copy())
+    np.testing.assert_allclose(np.mean(states, axis=0), [0.5, 1, 0, 4], atol=0.45)
+    np.testing.assert_allclose(np.std(states, axis=0)[:3], [0.5, 2.5, 2], rtol=0.1)
 
 
 @pytest.mark.parametrize("words", [["curve=two_peaks"], ["curve=spiky"], ["curve=growth", "design=irregular"]])

@@ -29,6 +29,7 @@ OWN = Model(lambda phi, t: phi[0], "1", "t - phi2", ["phi1", "phi2"])
         (SNMM("circadian", "lasso_saem", period=10, dictionary=[{"family": "fourier"}]), None),
         (SNMM(Model("a", "exp(b)", "t", ["a", "b"])), None),
         (SNMM(OWN), OWN),
+        (SNMM("shape_invariant", noise={"correlation": "matern32", "variance": "smooth", "tails": "heavy"}), None),
         (NLME(peak, {"level": 9, "height": 2}, lognormal=["height"]), peak),
     ],
 )
@@ -52,6 +53,7 @@ def test_format_version_1_still_opens():
     fit = load(folder / "fit-v1.zip")
     np.testing.assert_allclose(fit.predict(WANTED[:1]), expected["known"], rtol=1e-9)
     np.testing.assert_allclose(fit.parameters()["estimate"], expected["parameters"], rtol=1e-9)
+    assert fit.noise == "white" and fit.noise_ == {"correlation": "none", "variance": "constant", "tails": "normal"}
 
 
 def test_other_files_and_later_formats_are_refused(fitted, tmp_path):

@@ -1,0 +1,73 @@
+"""Small simulated inputs, each with its right answer in its docstring. The columns are subject, time and response."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+
+def _frame(subject, time, response, **covariates):
+    return pd.DataFrame({"subject": subject, "time": time, "response": response, **covariates})
+
+
+def children(n=40, seed=0):
+    """`sitar`. Height is 150 at age 12, where the velocity peaks at 7.5 a year; sigma2 is 0.25."""
+    rng, who = np.random.default_rng(seed), np.repeat(range(n), 11)
+    size, timing, intensity = rng.normal(0, (5, 1, 0.1), (n, 3))[who].T
+    age = np.tile(np.arange(8, 19.0), n) + rng.uniform(-0.3, 0.3, len(who))
+    u = (age - 12 - timing) * np.exp(intensity)
+    return _frame(who, age, size + 140 + 2.5 * u + 20 * expit(u) + rng.normal(0, 0.5, len(who)))
+
+
+def sparse_children(seed=0):
+    """150 of the same children, each seen one to three times."""
+    rng = np.random.default_rng(seed)
+    visits = children(150, seed).groupby("subject")
+    return pd.concat(
+        [rows.sample(rng.integers(1, 4), random_state=k + 1000 * seed) for k, rows in visits], ignore_index=True
+    )
+
+
+def departures(seed=0, smooth=True):
+    """`shape_invariant`, gamma = (1, 0.04, 0.25), with departures of variance 0.25 and range 2, and a nugget of
+    0.01.
+    """
+    rng, rows = np.random.default_rng(seed), []
+    for who in range(30):
+        time = np.sort(rng.uniform(0, 10, 15))
+        level, gain, lag = rng.normal(0, (1, 0.2, 0.5))
+        gap = np.abs(time[:, None] - time) / 2
+        kernel = (1 + 3**0.5 * gap) * np.exp(-(3**0.5) * gap) if smooth else np.exp(-gap)
+        noise = rng.multivariate_normal(np.zeros(15), 0.25 * kernel + 0.01 * np.eye(15))
+        rows.append(_frame(who, time, level + 3 * np.exp(gain - (time - 5 - lag) ** 2 / 4) + noise))
+    return pd.concat(rows, ignore_index=True)
+
+
+def _rhythm(rng, who, hour, peak, phase_sd):
+    level, gain, lag = rng.normal(0, (1, 0.15, phase_sd), (who.max() + 1, 3))[who].T
+    return 10 + level + 3 * np.exp(gain) * np.cos(2 * np.pi * (hour - peak - lag) / 24) + rng.normal(0, 0.5, len(who))
+
+
+def two_groups(gap=11.5, seed=1):
+    """`circadian`, period 24. Mesor 10, amplitude 3; group A peaks at 23:00, and B `gap` hours later."""
+    rng, who, hour = np.random.default_rng(seed), np.repeat(range(24), 16), np.tile(np.arange(0, 48, 3.0), 24)
+    return _frame(who, hour, _rhythm(rng, who, hour, 23 + gap * (who % 2), 1), group=np.where(who % 2, "B", "A"))
+
+
+def two_days(seed=0):
+    """`circadian`, period 24.
+
+    Each subject peaks one hour later on the free day; paired cosinor fits have an SE of 0.09.
+    """
+    rng, who, hour = np.random.default_rng(seed), np.repeat(range(24), 16), np.tile(np.arange(0, 48, 3.0), 24)
+    return _frame(who, hour, _rhythm(rng, who, hour, 6 + (hour >= 24), 2), day=np.where(hour < 24, "work", "free"))
+
+
+def decay(seed=0, limit=0.5):
+    """`NLME` with A exp(-k t), log-normal A and k about 10 and 0.2, and 15% noise.
+
+    Low values are text, such as "<0.5".
+    """
+    rng, who, hour = np.random.default_rng(seed), np.repeat(range(40), 7), np.tile([0.5, 1, 2, 4, 8, 12, 24], 40)
+    height, rate = 10 * np.exp(rng.normal(0, 0.2, 40)), 0.2 * np.exp(rng.normal(0, 0.3, 40))
+    value = height[who] * np.exp(-rate[who] * hour) * (1 + rng.normal(0, 0.15, len(who)))
+    return _frame(who, hour, np.where(value < limit, f"<{limit}", value.round(3).astype(str)))

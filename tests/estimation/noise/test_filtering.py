@@ -1,0 +1,129 @@
+"""The filters against dense linear algebra."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.linalg import block_diag
+
+from snmmstudy.estimation.base.panel import Panel
+from snmmstudy.estimation.base.warp import Warp
+from snmmstudy.estimation.dictionary.composing import default_dictionary
+from snmmstudy.estimation.dictionary.regression import reduce_rows
+from snmmstudy.estimation.dictionary.table import tabulate
+from snmmstudy.estimation.noise import design, filtering, latent, scoring
+from snmmstudy.estimation.noise.kinds import Kind
+from snmmstudy.estimation.noise.latent import Hidden
+from snmmstudy.estimation.noise.law import INFLATIONS, Noise, Scales
+
+RNG = np.random.default_rng(0)
+# With a repeated time, and a subject who is seen once.
+TIMES = [np.array([0, 0.5, 0.5, 2, 2.1, 7]), np.array([3.0]), np.sort(RNG.uniform(0, 10, 9))]
+PANEL = Panel(np.repeat(range(3), [6, 1, 9]), np.concatenate(TIMES), RNG.normal(size=16))
+LEVELS = 1 + RNG.random((1, 16))
+KINDS = [
+    Kind(correlation, variance)
+    for correlation in ("none", "exponential", "matern32")
+    for variance in ("constant", "smooth", "combined")
+]
+
+
+def make(kind, panel=PANEL):
+    values = np.array([-1, 0.2, -1.2, 0, 0.3, 0.5, -0.4, -0.3, 0.6])
+    return Noise(kind, Scales(Warp.of(panel.times), 1.3, (1.5, 1), 1.5, False), values)
+
+
+def dense(noise, panel=PANEL, levels=LEVELS):
+    """The departures' covariance, from the textbook correlations and the reported range; and the nuggets."""
+    departure, nugget = (sd[0, 0] for sd in noise.sds(panel.times, levels))
+    gaps = np.abs(np.subtract.outer(panel.times, panel.times)) / noise.reported().get("range", 1)
+    shape = np.exp(-gaps) if noise.kind.correlation == "exponential" else (1 + 3**0.5 * gaps) * np.exp(-(3**0.5) * gaps)
+    return shape * np.outer(departure, departure) * block_diag(*[np.ones((k, k)) for k in panel.counts]), np.diag(
+        nugget**2
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_whitening_smoothing_and_products(kind):
+    noise, residuals = make(kind), PANEL.responses[None]
+    shared, nuggets = dense(noise)
+    covariance, layout = shared + nuggets, noise.layout(PANEL, LEVELS)
+    steps, precision = filtering.plan(*layout), np.linalg.inv(covariance)
+    np.testing.assert_allclose(
+        filtering.whiten(steps, residuals)[0], np.linalg.solve(np.linalg.cholesky(covariance), residuals[0]), atol=1e-5
+    )
+    means, variances = filtering.leave_one_out(*layout, residuals)
+    np.testing.assert_allclose(means[0], residuals[0] - precision @ residuals[0] / precision.diagonal(), atol=1e-5)
+    np.testing.assert_allclose(variances[0], 1 / precision.diagonal() - nuggets.diagonal(), atol=1e-5)
+
+    table, weights = tabulate(default_dictionary(0, 10, 8, False, False), 0.0, 10.0, False), LEVELS[0]
+    wanted = np.arange(len(table.names)) % 3 != 1
+    columns = np.column_stack([weights[:, None] * table.atoms(PANEL.times)[:, wanted], residuals[0]])
+    rows = reduce_rows(table.grid, residuals[0], weights, PANEL.times, False)
+    for own, matrix in ((steps, precision), (filtering.NO_STEPS, np.eye(16))):
+        found = design.gram(
+            table.pattern,
+            table.pieces,
+            rows,
+            np.where(wanted, wanted.cumsum() - 1, -1),
+            wanted.sum(),
+            own,
+            0,
+            PANEL.starts,
+        )
+        np.testing.assert_allclose(found, columns.T @ matrix @ columns, rtol=1e-4, atol=1e-4)
+
+
+def test_the_score_and_the_information():
+    noise, rng = make(Kind("matern32", "smooth")), np.random.default_rng(1)
+    covariances = [sum(dense(noise.at(values))) for values in noise.nudged(1e-6)]
+    changes = [np.linalg.solve(covariances[0], other - covariances[0]) / 1e-6 for other in covariances[1:]]
+    draws = rng.multivariate_normal(np.zeros(16), covariances[0], 5000)
+    slope = scoring.complete_slope(noise, PANEL, scoring.Residuals(draws, draws, LEVELS, None))
+    means, precisions = (x[noise.free] for x in noise.prior())
+    values = np.array([stats.multivariate_normal(cov=each).logpdf(draws).mean() for each in covariances])
+    np.testing.assert_allclose(
+        slope.score + precisions * (noise.values[noise.free] - means), (values[1:] - values[0]) / 1e-6, atol=2e-3
+    )
+    np.testing.assert_allclose(
+        slope.information - np.diag(precisions), np.einsum("aij,bji->ab", changes, changes) / 2, atol=0.15
+    )
+
+
+@pytest.mark.parametrize("limit", [-45.0, -6.0, 0.0, 3.0, 50.0])
+def test_truncated_normal_draws(limit):
+    uniforms = [1e-9, 0.1, 0.5, 0.99]
+    expected = stats.truncnorm.ppf(uniforms, -np.inf, limit)
+    np.testing.assert_allclose([latent.below(limit, u) for u in uniforms], expected, atol=1e-5)
+
+
+def test_censored_rows_under_correlation_have_the_orthant_probability_and_its_moments():
+    panel = Panel(np.zeros(3, int), np.array([0, 1, 2.0]), np.array([0.5, -0.2, 0.4]), censored=np.array([0, -1, 1]))
+    noise, rng, levels = make(Kind("exponential"), PANEL), np.random.default_rng(0), np.ones((1, 3))
+    covariance, means = sum(dense(noise, panel, levels)), np.zeros((40_000, 3))
+    grid = np.stack(np.meshgrid([0.5], -0.2 - np.arange(0.005, 8, 0.01), 0.4 + np.arange(0.005, 8, 0.01)), -1).reshape(
+        -1, 3
+    )
+    weights = stats.multivariate_normal(cov=covariance).pdf(grid)
+    estimate = np.exp(latent.redraw(noise, panel, means, levels, None, rng).log_densities.sum(axis=1)).mean()
+    assert estimate == pytest.approx(weights.sum() * 1e-4, rel=0.02)
+    hidden = Hidden()
+    for _ in range(8):
+        hidden = latent.redraw(noise, panel, means, levels, hidden, rng).hidden
+    np.testing.assert_allclose(hidden.responses.mean(axis=0), np.average(grid, 0, weights), atol=0.015)
+
+
+def test_outliers_have_the_chances_that_enumeration_gives():
+    panel = Panel(np.zeros(3, int), np.array([0, 0.3, 0.6]), np.array([0.5, 3.0, 0.4]))
+    shares, levels = np.array([0.9, 0.1, *[1e-300] * (len(INFLATIONS) - 2)]), np.ones((1, 3))
+    noise, rng, hidden = make(Kind("matern32")).with_shares(shares), np.random.default_rng(0), Hidden()
+    covariance, patterns = sum(dense(noise, panel, levels)), np.array(list(np.ndindex(2, 2, 2)))
+    weights = [
+        shares[p].prod()
+        * stats.multivariate_normal(cov=covariance + np.diag(INFLATIONS[p] * covariance.diagonal())).pdf(
+            panel.responses
+        )
+        for p in patterns
+    ]
+    for _ in range(20):
+        hidden, chances, _ = latent.redraw(noise, panel, np.zeros((8000, 3)), levels, hidden, rng)
+    np.testing.assert_allclose(chances[:, 1], np.average(patterns, 0, weights), atol=0.015)
