@@ -19,10 +19,10 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.inputs.covariates import formulas_by_effect
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.problem.means import CurveShape
-from snmmstudy.estimation.results import departures, diagnostics, inference, likelihood, prediction, saving
-from snmmstudy.estimation.results.bands import BANDS
+from snmmstudy.estimation.results import bands, departures, diagnostics, inference, likelihood, prediction, saving
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.outliers import outlier_probabilities
+from snmmstudy.estimation.results.polishing import can_polish, polished
 from snmmstudy.estimation.results.summary import Summary, describe
 
 
@@ -124,7 +124,7 @@ class MixedEffectsEstimator(BaseEstimator):
         DataFrame with k rows: ``time, estimate, lower, upper``
         """
         fit, (shown, t) = self._fit, self._times(times)
-        check_choice("band", band, BANDS)
+        check_choice("band", band, bands.BANDS)
         inference.check_level(level)
         draws = prediction.population(fit, fit.solution.average, t, at)
         estimate = draws.mean(axis=0)
@@ -132,7 +132,7 @@ class MixedEffectsEstimator(BaseEstimator):
             raise InputError("the monte_carlo band needs a method that averages several curves")
         if band != "monte_carlo":
             draws = prediction.population(fit, fit.solution.spread, t, at)
-        lower, upper = BANDS[band](estimate, draws, level)
+        lower, upper = bands.limits(band, estimate, draws, level, len(fit.smooth_atoms) > 0)
         return pd.DataFrame({"time": shown, "estimate": estimate, "lower": lower, "upper": upper})
 
     def curve_draws(self, times: ArrayLike | None = None) -> Array:
@@ -212,10 +212,12 @@ class MixedEffectsEstimator(BaseEstimator):
         """The marginal log-likelihood at the estimates, given the estimated curve: ``(value, error)``.
 
         `n_draws` is the number of importance draws a subject. With `restricted`, the fixed effects are integrated
-        out, as lme4 reports for REML. `covariance` (p, p) and `sigma2` stand in for their estimates.
+        out, as lme4 reports for REML. `covariance` (p, p) and `sigma2` stand in for their estimates. The error is
+        that of the sampling and of the fit together.
         """
         n_draws = n_draws or int(np.clip(20_000_000 // len(self._fit.problem.panel), 100, 5000))
-        fit, estimate = self._fit, self._fit.solution.parameters
+        fit = polished(self._fit) if can_polish(self._fit) else self._fit
+        estimate = fit.solution.parameters
         if covariance is not None or sigma2 is not None:
             gamma = estimate.covariance if covariance is None else np.array(covariance, float)
             other = Parameters(estimate.fixed, gamma, sigma2 or estimate.residual_variance)
@@ -224,6 +226,7 @@ class MixedEffectsEstimator(BaseEstimator):
             )
             fit = replace(fit, solution=replace(fit.solution, parameters=other, noise=noise))
         marginal = likelihood.log_likelihood(fit, n_draws)
+        marginal = marginal._replace(error=float(np.hypot(marginal.error, likelihood.error_of_the_fit(self._fit))))
         return likelihood.restricted(fit, marginal) if restricted else marginal
 
     def warnings(self) -> list[str]:

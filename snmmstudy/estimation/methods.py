@@ -96,8 +96,9 @@ class Method:
             return LassoStep(problem, shape, self.n_chains, self.curve.lasso_gamma)
         points, own = self.points(aligned=True), self.curve.dictionary
         if own is None:
+            n_times = len(distinct_points(model, self.points(aligned=False)))
             dictionary, smoothness = default_prior(
-                points, self.domain() if model.period else None, model.smooth, self.pilot.height
+                points, n_times, self.domain() if model.period else None, model.smooth, self.pilot.height
             )
             ends = dictionary.families[1].breakpoints(0, 0)[[0, -1]].tolist()
             shape = CurveShape(model, tabulate(dictionary, *ends, model.period is not None))
@@ -106,8 +107,15 @@ class Method:
             dictionary, smoothness = Dictionary([Constant(), *others], own.period, own.origin), NO_SMOOTH_PART
             shape = self.shape(dictionary)
         reference, n_smooth = reference_points(model, points), smoothness.n_atoms
-        prior = Prior.of(shape.table, dictionary.groups, n_smooth, reference, self.pilot.height, problem.free_constant)
-        return JointStep(problem, shape, self.n_chains, prior, smoothness, self.schedule.burn_in // 3)
+        prior = Prior.of(problem, shape.table, dictionary.groups, n_smooth, reference, self.pilot)
+        return JointStep(
+            problem,
+            shape,
+            self.n_chains,
+            prior,
+            smoothness,
+            self.schedule.burn_in // 6,
+        )
 
     def run(self, rng: np.random.Generator) -> tuple[CurveStep, Solution]:
         """Iterate."""

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from snmmstudy.estimation.base.compiling import announcing_compilation
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.dictionary.composing import Dictionary
-from snmmstudy.estimation.dictionary.families import SMOOTH
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.inputs.arranging import Arranged, arrange_curve
 from snmmstudy.estimation.inputs.observations import Names
@@ -176,8 +175,9 @@ class SNMM(MixedEffectsEstimator):
         """
         if self.method in ("semi_saem", "snm"):
             return float(self._fit.solution.curve_df)
-        sparse = [not name.startswith(SMOOTH) for name in self._shape.table.names]
-        return float((self._fit.solution.average.coefficients[:, sparse] != 0).sum(axis=1).mean())
+        return float(
+            (np.delete(self._fit.solution.average.coefficients, self._fit.smooth_atoms, axis=1) != 0).sum(axis=1).mean()
+        )
 
     def aligned(self) -> pd.DataFrame:
         """The observations as a subject without random effects would have given them: ``subject, time, response``."""

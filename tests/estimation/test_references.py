@@ -122,14 +122,14 @@ def test_cushing_patients_have_no_rhythm():
 
 
 def test_canadian_temperatures_rise_and_fall_once():
-    fit = SNMM("circadian", random_state=0).fit(dataset("canada_temperature"), "station", "time", "temp")
+    fit = SNMM("circadian", noise="white", random_state=0).fit(dataset("canada_temperature"), "station", "time", "temp")
     turns = np.diff(np.sign(np.diff(fit.curve(np.linspace(0.15, 1, 200))["estimate"])))
     assert fit.converged_ and np.count_nonzero(turns) == 1 and 0.6 < fit.sigma2_ < 1.3
 
 
 def test_sitar_on_the_berkeley_girls():
     expected = reference("sitar_berkeley_girls.json")
-    fit = SNMM("sitar", random_state=0).fit(dataset("berkeley_girls"), "id", "age", "height")
+    fit = SNMM("sitar", noise="white", random_state=0).fit(dataset("berkeley_girls"), "id", "age", "height")
     assert fit.peak_velocity().loc["time", "estimate"] == pytest.approx(expected["age_at_peak_velocity"], abs=0.3)
     assert np.sqrt(fit.sigma2_) < 1.1 * expected["residual_sd"]
 
@@ -137,7 +137,7 @@ def test_sitar_on_the_berkeley_girls():
 def test_sitar_on_the_chard_girls_finds_a_better_mode_than_r():
     """R takes girl 7 to be past her spurt and very slow. We find her to be late, and the likelihood agrees."""
     expected = reference("sitar_heights.json")
-    fit = SNMM("sitar", covariance="full", random_state=0).fit(dataset("heights"), "id", "age", "height")
+    fit = SNMM("sitar", covariance="full", noise="white", random_state=0).fit(dataset("heights"), "id", "age", "height")
     assert np.sqrt(fit.sigma2_) < 1.1 * expected["residual_sd"]
     assert fit.log_likelihood().value > expected["loglik_approx"] + 2
     peak = fit.peak_velocity().loc["time"]

@@ -100,7 +100,7 @@ def test_a_gross_outlier_is_flagged_with_its_subject_and_row(size, fitted):
     frame = bumps()
     frame.loc[40, "response"] += size
     found = fit(frame)
-    assert found.residuals().query("outlier")["row"].tolist() == [40]
+    assert found.residuals().query("outlier_probability > 0.9")["row"].tolist() == [40]
     assert any("'s3', row 40" in text for text in found.warnings())
     assert not fitted.residuals()["outlier"].any()
 

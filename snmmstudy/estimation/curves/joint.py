@@ -7,6 +7,7 @@ import numpy as np
 from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.curves import spike_slab
+from snmmstudy.estimation.curves.pilot import Pilot
 from snmmstudy.estimation.curves.smoothness import Smoothness
 from snmmstudy.estimation.curves.spike_slab import SWAPS, TRIES, Dice, Slabs
 from snmmstudy.estimation.dictionary.regression import reduce_rows
@@ -19,6 +20,7 @@ from snmmstudy.estimation.problem.state import Chains, CurveStep, Problem
 
 _FIRST_SWEEPS = 8  # of every atom, so that the effects never meet a half-built curve
 _SCANNED = 24  # how many of the unlikely atoms a sweep looks at
+_MOST_COUNTED = 5.0  # beside a smooth part, further atoms get no cheaper after this many
 _FIRST_ATOM = 0.03  # beside a smooth part, its odds over those of a second
 
 
@@ -37,7 +39,9 @@ class Prior(NamedTuple):
     level_precision: float  # of the constant; infinite if f must average zero
 
     @classmethod
-    def of(cls, table: Table, groups: Array, n_smooth: int, reference: Array, height: float, free: bool) -> "Prior":
+    def of(
+        cls, problem: Problem, table: Table, groups: Array, n_smooth: int, reference: Array, pilot: Pilot
+    ) -> "Prior":
         """The prior of atoms in `groups` (M,), centred on `reference`, points on f's axis."""
         first, ranks = 1 + n_smooth, np.linspace(0, 1, len(reference))
         points = np.append(
@@ -50,10 +54,13 @@ class Prior(NamedTuple):
         units = np.maximum(peaks, typical[groups]) ** 2
         # Beside a smooth part the first atom is dear, and a curve that needs one may well need more. Alone, a group
         # has odds like Beta(1, size^2 / 4)'s: a looser prior lets many narrow atoms join forces to fit the noise.
-        against = (len(sizes) + 1) * sizes if n_smooth else sizes**2 / 4 + sizes
+        against = max(len(sizes), 2.0) * sizes if n_smooth else sizes**2 / 4 + sizes
+        if not problem.noise.correlated:  # correlation that the noise may not model overstates a narrow atom's evidence
+            against = against * np.maximum(sizes / 16, 1) ** (3 * (pilot.design_effect - 1))
         pools, constant = (0 * groups, _FIRST_ATOM) if n_smooth else (groups, 1.0)
         centres = table.atoms(reference).mean(axis=0) * (np.arange(len(groups)) > 0)
-        level = (3 * height) ** -2 if free else np.inf
+        height = pilot.height
+        level = (3 * height) ** -2 if problem.free_constant else np.inf
         return cls(
             first,
             centres,
@@ -230,7 +237,13 @@ def draw_slabs(
     for g in range(prior.n_groups):
         rate += 2 * gammas[g] / rates[g]
     hyper[3] = total / rate
-    slabs = Slabs(np.zeros(len(atoms)), np.empty(len(atoms)), np.empty(len(atoms), np.int64), counts)
+    slabs = Slabs(
+        np.zeros(len(atoms)),
+        np.empty(len(atoms)),
+        np.empty(len(atoms), np.int64),
+        counts,
+        _MOST_COUNTED if prior.first > 1 else np.inf,
+    )
     for k in range(len(atoms)):
         j, g = atoms[k], prior.groups[atoms[k]]
         slabs.log_odds[k], slabs.pools[k] = (

@@ -1,6 +1,7 @@
 """Starting values from the data: a quick fit that aligns the subjects on a smoothing spline."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Pilot:
     height: float  # the root mean square of f over the data
     information: Array  # (N, p), what each subject says of each effect's mean
     levels: Array  # (1, n), the population curve
+    design_effect: float  # how many of these observations are worth one independent one
 
 
 def arguments(problem: Problem, model: Model, effects: Array) -> Array:
@@ -59,6 +61,35 @@ def smoother_for(problem: Problem, model: Model, points: Array, margin: float) -
     return Smoother(low - margin * (high - low), high + margin * (high - low), False, centre_on, n_times)
 
 
+def _phase_covariates(problem: Problem, model: Model, smoother: Smoother, fixed: Array) -> Array:
+    """The covariates' effects on the phase that give the best common curve: groups in antiphase would cancel."""
+    structure, panel, fixed = problem.structure, problem.panel, fixed.copy()
+    centred = (
+        panel.responses
+        - (panel.total(panel.responses) / panel.counts)[panel.subjects] * (panel.counts > 3)[panel.subjects]
+    )
+
+    def misfit(column: int, value: float) -> float:
+        fixed[column] = value
+        c = arguments(problem, model, structure.means(fixed[None]))
+        errors = (
+            centred - smoother.table.evaluate(smoother.fit(centred, np.ones(len(c)), c, "gml").coefficients[None], c)[0]
+        )
+        return float(np.var(errors))
+
+    smoother.most_df = 4  # or it could fit each group apart
+    for column in 2 * list(range(len(problem.spreads), len(fixed))):
+        unit, before = (
+            problem.spreads[structure.targets[column]] / np.ptp(structure.covariates[:, column]),
+            fixed.copy(),
+        )
+        before[column] += unit
+        if not np.array_equal(*(arguments(problem, model, structure.means(x[None])) for x in (before, fixed))):
+            fixed[column] = min(unit * np.arange(-6, 7), key=partial(misfit, column))
+    smoother.most_df = np.inf
+    return fixed
+
+
 def run_pilot(problem: Problem, model: Model, fixed: Array, stiff: bool, rng: np.random.Generator) -> Pilot:
     """Alternate a GML spline, the subjects' modes and an EM step on the linearised model.
 
@@ -72,6 +103,9 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, stiff: bool, rng: np
         problem, model, smoother_for(problem, model, arguments(problem, model, chains.effects), 0.25), 1, "gml"
     )
     total = float(np.var(panel.responses))
+    if stiff and model.period is not None:
+        fixed = _phase_covariates(problem, model, step.smoother, fixed)
+        chains = Chains(structure.means(fixed[None]), fixed[None].copy())
     parameters = Parameters(fixed, np.diag(problem.spreads**2 * structure.random), total)
     for count in range(_MOST_PASSES):
         recentre(structure, chains, structure.anchored[: len(structure.random)] & structure.random)
@@ -114,5 +148,14 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, stiff: bool, rng: np
     # A pilot that found no shape must not forbid one.
     height = np.sqrt(np.mean(values**2))
     height = float(max(height, 0.3 * np.sqrt(variance) / amplitude))
+    correlation = panel.serial_correlation(panel.responses - mean.values(chains.effects)[0])
+    correlation = float(np.clip(correlation - 2 / np.sqrt(len(panel)), 0, 0.8))  # what chance cannot explain
     information = Marginal(problem, local.curvature[0], parameters).weights.diagonal(axis1=1, axis2=2)
-    return Pilot(parameters, chains.effects, height, information, mean.values(structure.means(chains.fixed)))
+    return Pilot(
+        parameters,
+        chains.effects,
+        height,
+        information,
+        mean.values(structure.means(chains.fixed)),
+        (1 + correlation) / (1 - correlation),
+    )

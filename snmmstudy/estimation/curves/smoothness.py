@@ -43,14 +43,15 @@ NO_SMOOTH_PART = Smoothness(np.empty((1, 0, 0)), np.zeros(1), np.empty(0), 0.0)
 
 
 def default_prior(
-    points: Array, period: tuple[float, float] | None, smooth: bool, height: float
+    points: Array, n_times: int, period: tuple[float, float] | None, smooth: bool, height: float
 ) -> tuple[Dictionary, Smoothness]:
     """The constant, the smooth part and the local atoms, for data that see f at `points` (n,).
 
-    `period` is one period of f, if it has one. With `smooth`, the atoms have two continuous derivatives. `height` is
-    the rough SD of f.
+    Unshifted, `n_times` of them are distinct. `period` is one period of f, if it has one. With `smooth`, the atoms have
+    two continuous derivatives. `height` is the rough SD of f.
     """
     count = int(np.clip(1.4 * np.sqrt(len(points)), 16, 40))
+    count = min(count, max(n_times + 1, 10))  # between few shared times, ripples and shifts could fit any noise
     if period is None:
         warp = Warp.of(points)
         inner = warp.inverse(np.linspace(0, 1, count + 1))

@@ -28,6 +28,7 @@ class Slabs(NamedTuple):
     log_odds: Array  # (W,); infinite for one that stays in
     pools: Array  # (W,)
     counts: Array  # of each pool: its included atoms, plus a constant; changed in place
+    most: float  # that a count counts for
 
 
 class Dice(NamedTuple):
@@ -92,7 +93,7 @@ def draw(gram: Array, slabs: Slabs, coefficients: Array, chances: Array, dice: D
 
     `gram` (W + 1, W + 1) has the response last. `chances` (W,) gets each atom's conditional chance of inclusion.
     """
-    n_atoms, (precisions, log_odds, pools, counts) = len(coefficients), slabs
+    n_atoms, (precisions, log_odds, pools, counts, most) = len(coefficients), slabs
     rows, vectors, lists = np.empty((n_atoms, n_atoms)), np.empty((5, n_atoms)), np.empty((2, n_atoms), np.int64)
     members, size = lists[_MEMBER], np.int64(0)
     for j in range(n_atoms):
@@ -115,7 +116,7 @@ def draw(gram: Array, slabs: Slabs, coefficients: Array, chances: Array, dice: D
             score, information = _left_out(rows, vectors, members, lists[_PLACE, j], size)
         counts[pools[j]] -= inside
         against = np.exp(-log_odds[j] - score * score / information / 2) * np.sqrt(information / precisions[j])
-        chances[j] = 1 / (1 + against / counts[pools[j]])
+        chances[j] = 1 / (1 + against / min(counts[pools[j]], most))
         wanted = chances[j] > np.exp(-dice.exponentials[j])
         counts[pools[j]] += wanted
         if wanted and not inside:
@@ -154,7 +155,7 @@ def _successor(slabs: Slabs, vectors: Array, lists: Array, uniform: float, leavi
     for j in range(len(weights)):
         if weights[j] > top - 30:
             share = slabs.precisions[j] / (max(vectors[_UNEXPLAINED, j], 0.0) + slabs.precisions[j])
-            total += np.exp(weights[j] - top) * np.sqrt(share) * slabs.counts[slabs.pools[j]]
+            total += np.exp(weights[j] - top) * np.sqrt(share) * min(slabs.counts[slabs.pools[j]], slabs.most)
         weights[j] = total
     chosen = leaving
     for j in range(len(weights) - 1, -1, -1):

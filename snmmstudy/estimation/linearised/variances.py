@@ -22,8 +22,8 @@ from snmmstudy.estimation.noise.scoring import Residuals
 from snmmstudy.estimation.problem.means import Mean
 
 _DRIFT = 1.0  # the prior SD of a change in Gamma's log SDs, which keeps a variance from the zero that absorbs EM
-# The log-likelihood that a kind must gain to be chosen. White noise passes each in about one data set of fifty.
-_PRICES = {"exponential": 2.5, "matern32": 2.5, "proportional": 2.0, "combined": 3.0, "power": 3.0, "smooth": 3.5}
+# The log-likelihood that a kind must gain to be chosen. White noise passes each in about one data set of a hundred.
+_PRICES = {"exponential": 4.0, "matern32": 4.0, "proportional": 2.0, "combined": 3.0, "power": 3.0, "smooth": 4.0}
 
 
 class Candidate(NamedTuple):
@@ -103,7 +103,8 @@ class Working:
 
 
 def _price(kind: Kind) -> float:
-    return sum(_PRICES.get(name, 0) for name in kind)
+    """Noise that is not white in one way seldom is in the other, so the two together are cheaper."""
+    return sum(_PRICES.get(name, 0) for name in kind) - (kind.correlated and kind.variance != "constant")
 
 
 def choose(working: Working, asked: Kind, noise: Noise, covariance: Array) -> Candidate:

@@ -150,8 +150,9 @@ def _redraw(
 
 
 def estimate_shares(counts: Array) -> Array:
-    """The classes' shares, from their expected counts (C,). A twentieth of a row keeps each class open."""
-    counts = counts + 0.05
+    """The classes' shares, from their expected counts (C,). A fiftieth of a row keeps each class open."""
+    # A row that is merely in the normal tail must not vouch for itself.
+    counts = np.maximum(counts - (np.arange(len(counts)) == 1), 0) + 0.02
     counts[0] = max(counts[0], 3 * counts[1:].sum())  # most rows are right
     return counts / counts.sum()
 

@@ -19,10 +19,13 @@ def robust_sd(values: Array) -> float:
 
 
 def shared(places: Array, subjects: Array, gaps: Array, suspects: Array) -> Array:
-    """Which of the `suspects` (n,) have more like them nearby, among other subjects, than chance would put there.
+    """Which of the `suspects` (n,) have more like them nearby, among other subjects, than luck would put there.
 
-    A row is like a suspect if its gap has the same sign and at least a third of the size.
+    A row is like a suspect if its gap has the same sign and at least a third of the size. The `gaps` are in SDs, and
+    one that could ruin a fit needs stronger evidence.
     """
+    if not suspects.any():
+        return suspects
     order, found = np.argsort(places, kind="stable"), np.zeros(len(gaps), bool)
     places, subjects, gaps, ranked = places[order], subjects[order], gaps[order], np.sort(gaps)
     rows = np.flatnonzero(suspects[order])
@@ -40,7 +43,9 @@ def shared(places: Array, subjects: Array, gaps: Array, suspects: Array) -> Arra
         for row, first, end, third, total in zip(rows, firsts, ends, thirds, overall, strict=True):
             like, others = gaps[first:end] / third >= 1, subjects[first:end] != subjects[row]
             count, rate = (like & others).sum(), (total - like.sum() + 1) / (len(gaps) - (end - first) + 2)
-            found[order[row]] |= count >= 2 and bdtrc(count - 1, others.sum(), rate) < 1e-4
+            found[order[row]] |= count >= 2 and bdtrc(count - 1, others.sum(), rate) < (
+                1e-4 if abs(third) > 7 else 1e-2
+            )
     return found
 
 
@@ -75,7 +80,6 @@ def without_gross_outliers(panel: Panel) -> Array:
     suspects = (np.abs(gaps) > _GROSS * np.maximum(nearby, 1)) & (
         True if panel.censored is None else panel.censored == 0
     )
-    if suspects.any():
-        suspects &= ~shared(panel.times, panel.subjects, gaps, suspects)
+    suspects &= ~shared(panel.times, panel.subjects, gaps, suspects)
     calm = np.where(suspects, trend + levels, panel.responses)
     return calm if np.ptp(calm) > 0 else panel.responses

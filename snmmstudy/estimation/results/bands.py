@@ -23,13 +23,29 @@ def interval(estimate: float, draws: Array, level: float) -> tuple[float, float,
     return estimate, lower[0], upper[0]
 
 
-def simultaneous(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
-    """The pointwise band, stretched about the estimate until it holds that share of the draws at every point."""
-    lower, upper = pointwise(estimate, draws, level)
-    least = np.maximum(0.1 * (upper - lower), 1e-300)
-    below, above = np.maximum(estimate - lower, least), np.maximum(upper - estimate, least)
-    reach = np.maximum((estimate - draws) / below, (draws - estimate) / above).max(axis=1)
-    stretch = max(float(np.quantile(reach, level, method="higher")), 1.0)
+def simultaneous(estimate: Array, draws: Array, level: float, dependent: bool = False) -> tuple[Array, Array]:
+    """The pointwise band, stretched about the estimate until it holds that share of the draws at every point.
+
+    A band flatters the `dependent` draws that it was made from. So half of them then judge the band of the other half:
+    in turn by their place in the run, and by their chain.
+    """
+
+    def arms(centre: Array, some: Array) -> tuple[Array, Array]:
+        lower, upper = pointwise(centre, some, level)
+        least = np.maximum(0.1 * (upper - lower), 1e-300)
+        return np.maximum(centre - lower, least), np.maximum(upper - centre, least)
+
+    def reach(centre: Array, makers: Array, judges: Array) -> Array:
+        below, above = arms(centre, makers)
+        return np.maximum((centre - judges) / below, (judges - centre) / above).max(axis=1)
+
+    reaches = [reach(estimate, draws, draws)]
+    for first, second in (np.array_split(draws, 2), (draws[::2], draws[1::2])) if dependent else ():
+        reaches.append(np.append(reach(first.mean(axis=0), first, second), reach(second.mean(axis=0), second, first)))
+    stretch, (below, above) = (
+        max(1.0, *(float(np.quantile(x, level, method="higher")) for x in reaches)),
+        arms(estimate, draws),
+    )
     return estimate - stretch * below, estimate + stretch * above
 
 
@@ -39,4 +55,11 @@ def monte_carlo(estimate: Array, draws: Array, level: float) -> tuple[Array, Arr
     return estimate - error, estimate + error
 
 
-BANDS = {"pointwise": pointwise, "simultaneous": simultaneous, "monte_carlo": monte_carlo}
+BANDS = ("pointwise", "simultaneous", "monte_carlo")
+
+
+def limits(band: str, estimate: Array, draws: Array, level: float, dependent: bool) -> tuple[Array, Array]:
+    """The band of that name."""
+    if band == "simultaneous":
+        return simultaneous(estimate, draws, level, dependent)
+    return (pointwise if band == "pointwise" else monte_carlo)(estimate, draws, level)

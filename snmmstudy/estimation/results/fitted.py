@@ -8,6 +8,7 @@ import numpy as np
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.base.warp import Warp
+from snmmstudy.estimation.dictionary.families import SMOOTH
 from snmmstudy.estimation.inputs.arranging import Arranged
 from snmmstudy.estimation.inputs.covariates import Covariates
 from snmmstudy.estimation.inputs.observations import Observations
@@ -18,7 +19,7 @@ from snmmstudy.estimation.noise.latent import Hidden
 from snmmstudy.estimation.noise.law import INFLATIONS, Noise, Scales
 from snmmstudy.estimation.noise.scoring import Residuals
 from snmmstudy.estimation.noise.whitening import Whitener
-from snmmstudy.estimation.problem.means import Mean, Shape
+from snmmstudy.estimation.problem.means import CurveShape, Mean, Shape
 from snmmstudy.estimation.problem.state import Problem, Solution
 
 _BLOCK = 1_000_000  # values held at once
@@ -82,6 +83,12 @@ class Fitted:
     def coefficients(self) -> Array:
         """The point estimate of f, (1, M): the mean of the kept curves, as in the paper's section 4."""
         return self.solution.average.coefficients.mean(axis=0, keepdims=True)
+
+    @cached_property
+    def smooth_atoms(self) -> Array:
+        """The places of the atoms of f's smooth part, if it has one."""
+        names = self.shape.table.names if isinstance(self.shape, CurveShape) else []
+        return np.flatnonzero([name.startswith(SMOOTH) for name in names])
 
     @cached_property
     def mean(self) -> Mean:

@@ -1,5 +1,6 @@
 """The marginal log-likelihood at the estimates, by importance sampling."""
 
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,11 @@ from scipy.special import gammaln
 from snmmstudy.estimation.base.numerics import Array, apply, quadratic_form, square_root
 from snmmstudy.estimation.linearised.local import conditional_modes
 from snmmstudy.estimation.noise import latent
+from snmmstudy.estimation.problem.state import Draws, unflatten
 from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.polishing import can_polish, polished
 
-_DF, _PRIOR_SHARE = 5, 0.1
+_DF, _PRIOR_SHARE, _FEW = 5, 0.1, 100
 
 
 class LogLikelihood(NamedTuple):
@@ -68,6 +71,26 @@ def _log_densities(fit: Fitted, effects: Array, rng: np.random.Generator) -> Arr
         )
     with np.errstate(all="ignore"):
         return panel.total(latent.redraw(noise, panel, fit.mean.values(effects), fit.levels, None, rng).log_densities)
+
+
+def error_of_the_fit(fit: Fitted) -> float:
+    """What SAEM's own noise adds to the error, from the fits that four stretches of its run would give alone.
+
+    They share their random numbers, so a few draws tell them apart. Successive stretches are alike, so the spread of
+    their mean is taken as that of two.
+    """
+    solution, values = fit.solution, []
+    if len(solution.average.fixed) < 8 or len(solution.trace) - solution.burn_in < 8:
+        return 0.0
+    window = solution.trace[max(solution.burn_in, len(solution.trace) // 3) :]
+    for part, rows in zip(
+        np.array_split(np.arange(len(solution.average.fixed)), 4), np.array_split(window, 4), strict=True
+    ):
+        draws = Draws(*(getattr(solution.average, entry.name)[part] for entry in fields(Draws)))
+        theta = unflatten(rows.mean(axis=0), len(fit.problem.spreads))
+        other = replace(fit, solution=replace(solution, average=draws, parameters=theta))
+        values.append(log_likelihood(polished(other) if can_polish(other) else other, _FEW).value)
+    return float(np.std(values, ddof=1) / np.sqrt(2))
 
 
 def restricted(fit: Fitted, marginal: LogLikelihood) -> LogLikelihood:

@@ -20,6 +20,7 @@ from snmmstudy.estimation.problem.state import Chains, Problem
 
 _CHOOSING_ROWS = 300  # with fewer, the linearised model sees two chains
 
+_JUDGES = 4  # chains that must agree on outliers
 _TAILS_PRICE = 6.0  # the log-likelihood that outliers must gain
 
 
@@ -33,10 +34,12 @@ class NoiseStep:
 
     def __init__(self, problem: Problem, burn_in: int, exact: bool) -> None:
         self.problem, self.burn_in, self.exact = problem, burn_in, exact
-        self.choices = {max(burn_in * sixths // 6, 1) for sixths in (1, 3, 6)} if problem.noise != WHITE else set()
+        self.choices = (
+            {max(burn_in * twelfths // 12, 1) for twelfths in (1, 6, 12)} if problem.noise != WHITE else set()
+        )
         # Outliers are sought once a variance has been chosen, and before any narrow atom may enter to fit one.
         self._checks = (
-            {max(burn_in * twelfths // 12, 1) for twelfths in (3, 6, 12)} if problem.noise.tails != "normal" else set()
+            {max(burn_in * twelfths // 12, 1) for twelfths in (2, 6, 12)} if problem.noise.tails != "normal" else set()
         )
         self.noise: Noise | None = None
         self.hidden = Hidden()
@@ -99,7 +102,7 @@ class NoiseStep:
             theta.covariance,
         )
         if k in self._checks:
-            noise = self._choose_tails(noise, chains, mean, means, rng)
+            noise = self._choose_tails(noise, chains, mean, means)
         noise = self._redraw(k, noise, means, step_size, rng)
         if k in self.choices:
             noise, covariance, _ = choose(
@@ -129,25 +132,27 @@ class NoiseStep:
         kind = noise.kind._replace(correlation=named.correlation)
         return Noise.initial(kind, noise.scales, theta.residual_variance).with_shares(noise.shares)
 
-    def _choose_tails(self, noise: Noise, chains: Chains, mean: Mean, means: Array, rng: np.random.Generator) -> Noise:
-        """By the first chain's residuals, each given the others; those that many subjects share are signal."""
-        panel, seen = self.problem.panel, self._seen(means[:1])
-        levels = noise.followed(seen.means, seen.levels)
+    def _choose_tails(self, noise: Noise, chains: Chains, mean: Mean, means: Array) -> Noise:
+        """A true outlier shows in every chain, unlike a row that one of them has put beside a peak."""
+        panel, seen = self.problem.panel, self._seen(means[:_JUDGES])
+        places = terms(mean.model, panel, chains.effects)[2] if isinstance(mean, CurveMean) else panel.times + 0 * means
+        levels, verdicts = noise.followed(seen.means, seen.levels), []
         departures, variances = leave_one_out(*noise.layout(panel, levels, seen.excess), seen.values)
-        gaps, wholes = (seen.values - departures)[0], noise.variance(panel.times, levels)[0]
-        variances = variances[0] + noise.layout(panel, levels).nuggets[0]
-        sizes = gaps / np.sqrt(variances)
-        suspects = np.abs(sizes) > 3.5 * screening.robust_sd(sizes)
-        places = terms(mean.model, panel, chains.effects[:1])[2][0] if isinstance(mean, CurveMean) else panel.times
-        signal = screening.shared(places, panel.subjects, sizes, suspects) if suspects.any() else suspects
-        if noise.kind.correlated:
-            signal |= screening.jumps(panel, seen.values[0], gaps) & (gaps**2 < 16 * wholes) & (np.abs(sizes) > 2)
-        kept = self._doubted = ~signal
-        gain, shares = latent.tail_evidence(gaps[kept], variances[kept], wholes[kept])
-        if gain > _TAILS_PRICE or self.problem.noise.tails == "heavy":
-            return noise.with_shares(shares)
-        self.hidden = self.hidden._replace(excess=None)
-        return noise.with_shares(None)
+        variances += noise.layout(panel, levels).nuggets
+        rows = np.broadcast_arrays(
+            seen.values, seen.values - departures, variances, noise.variance(panel.times, levels)
+        )
+        for place, residuals, gaps, own, wholes in zip(places, *rows, strict=False):
+            sizes = gaps / np.sqrt(own) / max(screening.robust_sd(gaps / np.sqrt(own)), 1e-12)
+            signal = screening.shared(place, panel.subjects, sizes, np.abs(sizes) > 3.5)
+            if noise.kind.correlated:
+                signal |= screening.jumps(panel, residuals, gaps) & (gaps**2 < 16 * wholes) & (np.abs(sizes) > 2)
+            verdicts.append((*latent.tail_evidence(gaps[~signal], own[~signal], wholes[~signal]), ~signal))
+            if verdicts[-1][0] < _TAILS_PRICE and self.problem.noise.tails == "auto":
+                self.hidden = self.hidden._replace(excess=None)
+                return noise.with_shares(None)
+        _, shares, self._doubted = max(verdicts, key=lambda verdict: verdict[0])
+        return noise.with_shares(shares)
 
     def _redraw(self, k: int, noise: Noise, means: Array, step_size: float, rng: np.random.Generator) -> Noise:
         """Draw the outliers and the censored values, and step toward the outliers' shares."""

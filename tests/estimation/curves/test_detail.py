@@ -73,7 +73,7 @@ def test_a_long_gap_gets_a_calm_curve_and_a_wide_band(seed):
 def test_beyond_the_data_the_curve_goes_on_and_its_band_widens():
     curve = SNMM("sitar", random_state=0).fit(cases.children(30)).curve([18, 20, 23, 28])
     assert curve["estimate"][1] == pytest.approx(180, abs=2) and curve["estimate"].is_monotonic_increasing
-    assert (np.diff(curve["upper"] - curve["lower"]) > 0).all()
+    assert (np.diff(curve["upper"] - curve["lower"])[1:] > 1).all()  # the early maturers show it until about 20
 
 
 @pytest.mark.parametrize("noise", [lambda z, _: 0.2 * z.cumsum(axis=1), lambda z, means: 0.08 * means * z])

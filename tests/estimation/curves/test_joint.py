@@ -46,7 +46,7 @@ def test_the_curve_step_samples_the_law_that_enumeration_gives():
     draws, current, given = (
         np.empty((40_000, 6)),
         np.zeros(6),
-        spike_slab.Slabs(1 / slabs, log_odds, pools, np.full(2, 0.5)),
+        spike_slab.Slabs(1 / slabs, log_odds, pools, np.full(2, 0.5), np.inf),
     )
     for row in draws:
         spike_slab.draw(columns.T @ columns, given, current, np.empty(6), dice(rng, 12))

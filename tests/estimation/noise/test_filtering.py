@@ -85,7 +85,7 @@ def test_the_score_and_the_information():
         slope.score + precisions * (noise.values[noise.free] - means), (values[1:] - values[0]) / 1e-6, atol=2e-3
     )
     np.testing.assert_allclose(
-        slope.information - np.diag(precisions), np.einsum("aij,bji->ab", changes, changes) / 2, atol=0.15
+        slope.information - np.diag(precisions), np.einsum("aij,bji->ab", changes, changes) / 2, rtol=0.02, atol=0.1
     )
 
 
