@@ -20,6 +20,7 @@ covariance: diagonal
 random_effects: null
 covariates: null
 level: 0.95
+compare: false      # true, or any of interior, ends and subjects
 
 n_jobs: -1
 dask:

@@ -8,14 +8,28 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from snmmstudy.data.reader import read_table
     from snmmstudy.errors import FitWarning, InputError
+    from snmmstudy.estimation.comparing import compare
     from snmmstudy.estimation.dictionary.composing import Dictionary
     from snmmstudy.estimation.loading import load
     from snmmstudy.estimation.models.model import Model
     from snmmstudy.estimation.nlme import NLME
     from snmmstudy.estimation.snmm import SNMM
+    from snmmstudy.report.plotting import plot
     from snmmstudy.study.results import load_results
 
-__all__ = ["NLME", "SNMM", "Dictionary", "FitWarning", "InputError", "Model", "load", "load_results", "read_table"]
+__all__ = [
+    "NLME",
+    "SNMM",
+    "Dictionary",
+    "FitWarning",
+    "InputError",
+    "Model",
+    "load",
+    "load_results",
+    "read_table",
+    "compare",
+    "plot",
+]
 
 # Imported on first use, so that the command line answers without waiting for Numba.
 _HOMES = {
@@ -25,6 +39,8 @@ _HOMES = {
     "Model": "estimation.models",
     "NLME": "estimation.nlme",
     "SNMM": "estimation.snmm",
+    "compare": "estimation.comparing",
+    "plot": "report.plotting",
     "load": "estimation.loading",
     "load_results": "study.results",
     "read_table": "data.reader",

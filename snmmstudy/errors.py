@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A problem with the user's data or settings. The message names the cause in their terms."""
 
 
+class NeedsCode(InputError):
+    """A saved fit's model was written in Python, and has to be given again."""
+
+
 class MachineError(RuntimeError):
     """A fault of the machine, such as no memory or a missing module. The fit is not stored."""
 

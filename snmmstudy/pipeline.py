@@ -71,4 +71,4 @@ def publish(folder: Path) -> None:
     """Write a folder's report, and print its main tables."""
     from snmmstudy.report.build import build  # seaborn is slow to import, and workers never need it
 
-    print(build(folder), flush=True)
+    print(build(folder, trust=True), flush=True)

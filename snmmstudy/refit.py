@@ -11,7 +11,11 @@ from snmmstudy.errors import InputError, check_choice
 def main() -> None:
     """Refit with the study's own seeds, and write the data and the full report of a single fit."""
     parser = argparse.ArgumentParser(
-        prog="python -m snmmstudy.refit", description="Fit one replicate of a study again."
+        prog="python -m snmmstudy.refit",
+        description=(
+            "Fit one replicate of a study again. This runs any code that the folder names as a _target_, so use it "
+            "only on a folder that you trust."
+        ),
     )
     parser.add_argument("folder", type=Path, help="the study's results")
     parser.add_argument("replicate", type=int, help="as in estimates.csv")

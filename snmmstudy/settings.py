@@ -5,7 +5,7 @@ import json
 import math
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
 
@@ -27,6 +27,7 @@ MODEL_KEYS = {
 Count = Annotated[int, Field(ge=1, strict=True)]
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(gt=0, lt=1)]
+Hide = Literal["interior", "ends", "subjects"]
 Plugin = dict[str, Any]  # with a _target_
 
 
@@ -134,7 +135,7 @@ class NoiseSettings(_Group):
 
 class Data(_Group):
     path: str | None
-    subject: str | None
+    subject: str | list[str] | None
     time: str | None
     response: str | None
     encoding: str | None
@@ -225,6 +226,7 @@ class Settings(_Group):
     theory: Theory
     time_limit: Positive | None = None
     noise: NoiseSettings = NoiseSettings()
+    compare: bool | Hide | list[Hide] = False
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -239,8 +241,9 @@ class Settings(_Group):
             raise InputError("methods and criteria may name each choice only once")
         if self.name in ("fit", "auction") and len(self.criteria) > 1:
             raise InputError("a single fit has one criterion; choose from: 'criteria=[reml]', 'criteria=[ml]'")
-        if self.covariates is not None and self.name != "fit":
-            raise InputError("covariates is a setting of +experiment=fit only")
+        for key in ("covariates", "compare"):
+            if getattr(self, key) and self.name != "fit":
+                raise InputError(f"{key} is a setting of +experiment=fit only")
         if self.n_jobs == 0:
             raise InputError("n_jobs must be a number of workers, or -1 for all cores")
         if self.saem.burn_in is not None and not self.saem.burn_in < (self.saem.iterations or 0):
@@ -253,6 +256,13 @@ class Settings(_Group):
         if self.name == "fit" and absent:
             raise InputError(f"+experiment=fit needs the file and its columns; set {', '.join(absent)}")
         return self
+
+    @property
+    def hidden(self) -> list[str]:
+        """What the cross-validations that `compare` asks for hide."""
+        if isinstance(self.compare, bool):
+            return list(get_args(Hide)) * self.compare
+        return [self.compare] if isinstance(self.compare, str) else list(self.compare)
 
     def identity(self) -> dict[str, Any]:
         """The settings that decide each fit's result, by dotted key. More replicates or methods only add fits."""

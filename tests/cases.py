@@ -18,6 +18,13 @@ def children(n=40, seed=0):
     return _frame(who, age, size + 140 + 2.5 * u + 20 * expit(u) + rng.normal(0, 0.5, len(who)))
 
 
+def girls_and_boys(seed=0, n=25):
+    """Two sets of those children; the boys are 10 taller, and peak 2 years later."""
+    girls, boys = children(n, 2 * seed), children(n, 2 * seed + 1)
+    boys = boys.assign(subject=boys["subject"] + n, time=boys["time"] + 2, response=boys["response"] + 10)
+    return pd.concat([girls.assign(sex="girl"), boys.assign(sex="boy")], ignore_index=True)
+
+
 def sparse_children(seed=0):
     """150 of the same children, each seen one to three times."""
     rng = np.random.default_rng(seed)

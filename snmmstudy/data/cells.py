@@ -162,7 +162,16 @@ def to_times(
                 f"column {name!r}, row {rows[cells.index(cell)]}: '{cell}' is not {what} like the others"
             ) from None
     parsed = [values.get(cell) for cell in cells]
-    return pd.to_timedelta(parsed) if kind == "clock" else pd.to_datetime(parsed)
+    if kind == "clock":
+        return pd.to_timedelta(parsed)
+    offsets = {stamp.utcoffset() for stamp in values.values()}
+    if len(offsets) > 1 and None in offsets:
+        cell = next(cell for cell, stamp in values.items() if stamp.tzinfo is None)
+        raise InputError(
+            f"column {name!r}, row {rows[cells.index(cell)]}: '{cell}' has no time zone, unlike the others"
+        )
+    # One column of pandas cannot hold winter's offset and summer's, and a rhythm needs them.
+    return pd.array(parsed, dtype=object) if len(offsets) > 1 else pd.to_datetime(parsed)
 
 
 def _day_comes_first(name: str, distinct: list[Any], cells: Sequence[Any], rows: Sequence[int]) -> bool:
@@ -184,7 +193,7 @@ def _date(cell: Any, dayfirst: bool) -> pd.Timestamp:
         year = match[3] if len(match[3]) == 4 else datetime.datetime.strptime(match[3], "%y").year
         return pd.Timestamp(int(year), int(month), int(day)) + _clock(text[match.end() :].strip(" ,T") or "0:00")
     stamp = pd.Timestamp(_tidy(cell) if isinstance(cell, str) else cell)
-    return stamp if stamp.tzinfo is None else stamp.tz_convert(None)
+    return stamp
 
 
 def _clock(cell: Any) -> pd.Timedelta:

@@ -18,7 +18,7 @@ _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 def read_table(
     path: str | PathLike[str],
-    subject: str,
+    subject: str | Sequence[str],
     time: str,
     response: str,
     others: Sequence[str] = (),
@@ -51,14 +51,15 @@ def read_table(
     """
     if decimal is not None:
         check_choice("data.decimal", decimal, _DECIMALS)
-    if len({subject, time, response}) < 3:
+    ids = [subject] if isinstance(subject, str) else list(subject)
+    if len({*ids, time, response}) < len(ids) + 2:
         raise InputError("the subject, time and response must be three different columns")
-    names = list(dict.fromkeys([subject, time, response, *others]))
+    names = list(dict.fromkeys([*ids, time, response, *others]))
     rows, columns, sample, notes = read_sheet(Path(path).expanduser(), names, encoding, delimiter, sheet)
     mark, table = _DECIMALS.get(decimal or ""), {}
     for name, values in columns.items():
         context = chain(columns[time], columns[response], sample)
-        if name == subject:
+        if name in ids:
             table[name] = _labels(values)
         elif name == time:
             table[name] = cells.to_times(name, values, rows, mark, context, dayfirst)

@@ -1,8 +1,9 @@
 """What `SNMM` and `NLME` share once they are fitted."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -16,9 +17,11 @@ from sklearn.exceptions import NotFittedError
 from snmmstudy import files
 from snmmstudy.errors import FitWarning, InputError, check_choice
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.inputs.covariates import formulas_by_effect
+from snmmstudy.estimation.inputs.columns import Names, read_responses
+from snmmstudy.estimation.inputs.formulas import formulas_by_effect
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.problem.means import CurveShape
+from snmmstudy.estimation.problem.state import Draws
 from snmmstudy.estimation.results import bands, departures, diagnostics, inference, likelihood, prediction, saving
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.outliers import outlier_probabilities
@@ -59,11 +62,22 @@ class MixedEffectsEstimator(BaseEstimator):
         super().__init_subclass__(**keywords)
         cls._kinds[cls.__name__] = cls
 
+    @staticmethod
+    def _table(frame: pd.DataFrame, names: Names) -> tuple[pd.DataFrame, Names]:
+        """scikit-learn passes any responses second, where a fit here expects the subject's column."""
+        if names.subject is None:
+            return frame, names._replace(subject="subject")
+        if isinstance(names.subject, np.ndarray | pd.Series) and len(names.subject) == len(frame):
+            return frame.assign(**{names.response: np.asarray(names.subject)}), names._replace(subject="subject")
+        return frame, names
+
     def _adopt(self, fit: Fitted, warn: bool = True) -> Self:
-        solution, labels = fit.solution, fit.problem.labels
+        solution, labels, own = fit.solution, fit.problem.labels, fit.problem.n_own
         self.fitted_ = fit
         self.fixed_effects_ = pd.Series(inference.fixed_estimates(fit), labels.fixed)
-        self.covariance_ = pd.DataFrame(solution.parameters.covariance, labels.effects, labels.effects, copy=True)
+        self.covariance_ = (
+            pd.DataFrame(solution.parameters.covariance, labels.effects, labels.effects).iloc[:own, :own].copy()
+        )
         self.sigma2_ = float(solution.parameters.residual_variance)
         self.noise_ = inference.noise_table(fit)
         self.converged_, self.message_, self.n_iter_ = solution.converged, solution.message, len(solution.trace)
@@ -81,7 +95,7 @@ class MixedEffectsEstimator(BaseEstimator):
 
     def _by_subject(self, values: Array) -> pd.DataFrame:
         index = pd.Index(self._fit.data.ids, name=self._fit.data.subject)
-        return pd.DataFrame(values, index, self._fit.problem.labels.effects, copy=True)
+        return pd.DataFrame(values, index, self._fit.problem.labels.effects).iloc[:, : self._fit.problem.n_own].copy()
 
     @property
     def random_effects_(self) -> pd.DataFrame:
@@ -123,17 +137,43 @@ class MixedEffectsEstimator(BaseEstimator):
         -------
         DataFrame with k rows: ``time, estimate, lower, upper``
         """
+        return self._band(times, level, band, lambda draws, t: prediction.population(self._fit, draws, t, at))
+
+    def contrast(
+        self,
+        times: ArrayLike | None = None,
+        at: Mapping[str, Any] | None = None,
+        versus: Mapping[str, Any] | None = None,
+        band: str = "pointwise",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The population curve `at` some covariates, less that at `versus`; the rest is as in `curve`."""
+        if not at and not versus:
+            raise InputError(
+                "contrast needs two settings of the covariates, such as at={'sex': 'male'}, versus={'sex': 'female'}"
+            )
+        curves = partial(prediction.population, self._fit)
+        return self._band(times, level, band, lambda draws, t: curves(draws, t, at) - curves(draws, t, versus))
+
+    def _band(
+        self, times: ArrayLike | None, level: float, band: str, curves: Callable[[Draws, Array], Array]
+    ) -> pd.DataFrame:
+        """The estimate and band of any function of the draws and of the model's t."""
         fit, (shown, t) = self._fit, self._times(times)
         check_choice("band", band, bands.BANDS)
         inference.check_level(level)
-        draws = prediction.population(fit, fit.solution.average, t, at)
+        draws = curves(fit.solution.average, t)
         estimate = draws.mean(axis=0)
         if band == "monte_carlo" and len(draws) < 2:
             raise InputError("the monte_carlo band needs a method that averages several curves")
         if band != "monte_carlo":
-            draws = prediction.population(fit, fit.solution.spread, t, at)
+            draws = curves(fit.solution.spread, t)
         lower, upper = bands.limits(band, estimate, draws, level, len(fit.smooth_atoms) > 0)
         return pd.DataFrame({"time": shown, "estimate": estimate, "lower": lower, "upper": upper})
+
+    def test(self, term: str) -> inference.WaldTest:
+        """Test a covariate on all its effects, and in all its terms, at once: ``statistic, df, p_value``."""
+        return inference.test_covariate(self._fit, term)
 
     def curve_draws(self, times: ArrayLike | None = None) -> Array:
         """The D population curves whose mean is the estimate, as an array of shape (D, k)."""
@@ -161,7 +201,8 @@ class MixedEffectsEstimator(BaseEstimator):
         frame : DataFrame
             The subject and time columns, and for new subjects any covariates.
         given : DataFrame, optional
-            New subjects' observations. By default they are the responses in `frame`, if it has any.
+            New subjects' observations. By default they are the responses in `frame`, if it has any, with a
+            warning: those predictions are no test of the model.
         """
         return prediction.predict(self._fit, frame, given, None, False)[0]
 
@@ -176,6 +217,16 @@ class MixedEffectsEstimator(BaseEstimator):
         inference.check_level(level)
         values = prediction.predict(self._fit, frame, given, level, kind == "observation")
         return pd.DataFrame(values.T, frame.index, ["estimate", "lower", "upper"])
+
+    def score(self, frame: pd.DataFrame, y: ArrayLike | None = None) -> float:
+        """The R squared of predictions that do not see the frame's responses, or `y`. Censored rows do not count."""
+        names = self._fit.data.names._replace(
+            censored=self._fit.data.censored if self._fit.data.censored in frame else None
+        )
+        frame = frame if y is None else frame.assign(**{names.response: np.asarray(y)})
+        (responses, sides), predicted = read_responses(frame, names), self.predict(frame.drop(columns=names.response))
+        used = np.isfinite(responses + predicted) & (sides == 0)
+        return float(1 - np.mean((responses - predicted)[used] ** 2) / np.var(responses[used]))
 
     def residuals(self) -> pd.DataFrame:
         """A row for each observation used: ``row, subject, time, response, fitted, residual, outlier``, and more.
@@ -219,7 +270,8 @@ class MixedEffectsEstimator(BaseEstimator):
         fit = polished(self._fit) if can_polish(self._fit) else self._fit
         estimate = fit.solution.parameters
         if covariance is not None or sigma2 is not None:
-            gamma = estimate.covariance if covariance is None else np.array(covariance, float)
+            extra = len(estimate.covariance) - fit.problem.n_own
+            gamma = estimate.covariance if covariance is None else np.pad(np.array(covariance, float), (0, extra))
             other = Parameters(estimate.fixed, gamma, sigma2 or estimate.residual_variance)
             noise = fit.solution.noise and fit.solution.noise.times_variance(
                 other.residual_variance / estimate.residual_variance
@@ -239,7 +291,7 @@ class MixedEffectsEstimator(BaseEstimator):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with the data that it used, to a zip file that `load` reads."""
-        header, arrays = saving.pack(self._fit, formulas_by_effect(self.covariates, self._fit.problem.labels.effects))
+        header, arrays = saving.pack(self._fit, formulas_by_effect(self.covariates, list(self.covariance_)))
         kind = next(cls.__name__ for cls in type(self).__mro__ if cls.__module__.startswith("snmmstudy."))
         options = {name: saving.plain_option(value) for name, value in self.get_params(deep=False).items()}
         try:

@@ -14,7 +14,7 @@ from snmmstudy.estimation.base.compiling import announcing_compilation
 from snmmstudy.estimation.base.numerics import Array, square_root
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.inputs.arranging import Arranged, arrange_known
-from snmmstudy.estimation.inputs.observations import Names
+from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.inputs.options import Options, check_options, marked, vector
 from snmmstudy.estimation.methods import run_known
 from snmmstudy.estimation.models import expressions
@@ -47,7 +47,7 @@ class NLME(MixedEffectsEstimator):
     def __init__(
         self,
         model: str | Callable[..., Any],
-        start: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | pd.Series | None = None,
         method: str = "saem",
         criterion: str = "reml",
         covariance: str = "diagonal",
@@ -88,7 +88,7 @@ class NLME(MixedEffectsEstimator):
     def fit(
         self,
         frame: pd.DataFrame,
-        subject: str = "subject",
+        subject: str | Sequence[str] = "subject",
         time: str = "time",
         response: str = "response",
         censored: str | None = None,
@@ -96,10 +96,11 @@ class NLME(MixedEffectsEstimator):
     ) -> Self:
         """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning.
 
+        `subject` may list several columns, such as a site and a number within it.
         A response such as ``"<0.5"`` or ``"> 200"`` is censored at that value. So is one whose entry in the column
         `censored` is -1 (below) or 1 (above). `limit`, a number or a column, serves where a cell only says ``"BLQ"``.
         """
-        shape, options, arranged = self._prepare(frame, Names(subject, time, response, censored, limit))
+        shape, options, arranged = self._prepare(*self._table(frame, Names(subject, time, response, censored, limit)))
         rng = np.random.default_rng(self.random_state)
         with announcing_compilation(options.verbose):
             arranged, start = find_known_start(arranged, shape, options)
@@ -114,16 +115,21 @@ class NLME(MixedEffectsEstimator):
         return shape, options, arrange_known(frame, names, shape, means, columns, options)
 
     def _shape_and_start(self, frame: pd.DataFrame) -> tuple[KnownShape, Array, list[str]]:
+        given = self.start
+        if isinstance(given, pd.Series):  # such as another fit's fixed_effects_, whose covariates start at zero
+            given = {name: value for name, value in given.items() if ":" not in str(name)}
+        if not isinstance(given, Mapping | None):
+            raise InputError("start must map each effect's name to a rough value, such as {'rate': 0.5}")
         if callable(self.model):
             signature = list(inspect.signature(self.model).parameters.values())[1:]
-            names = [p.name for p in signature if p.default is p.empty or p.name in (self.start or ())]
+            names = [p.name for p in signature if p.default is p.empty or p.name in (given or ())]
             if signature and signature[-1].kind is inspect.Parameter.VAR_KEYWORD:
-                names = [*names[:-1], *(name for name in self.start or () if name not in names)]
+                names = [*names[:-1], *(name for name in given or () if name not in names)]
         else:
             names = sorted(expressions.variables(self.model) - {"t"})
-        start = self.start or {name: 1.0 for name in names if name not in getattr(frame, "columns", ())}
-        if not isinstance(start, Mapping) or not start:
-            raise InputError("start must map each effect's name to a rough value, such as {'rate': 0.5}")
+        start = given or {name: 1.0 for name in names if name not in getattr(frame, "columns", ())}
+        if not start:
+            raise InputError("the model has no effect: each of its arguments is a column of the data")
         for name in start:
             check_choice("argument of the model in start", name, names)
         logged = marked(self.lognormal, list(start), "lognormal")

@@ -1,5 +1,6 @@
 """The estimator for a semiparametric nonlinear mixed-effects model."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
@@ -8,20 +9,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from snmmstudy.errors import FitWarning, InputError
 from snmmstudy.estimation.base.compiling import announcing_compilation
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.dictionary.composing import Dictionary
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.inputs.arranging import Arranged, arrange_curve
-from snmmstudy.estimation.inputs.observations import Names
+from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.inputs.options import METHODS, CurveOptions, Options, check_curve_options, check_options
 from snmmstudy.estimation.methods import Method
 from snmmstudy.estimation.models.model import Model, resolve_model
 from snmmstudy.estimation.problem.means import CurveShape
-from snmmstudy.estimation.results import bands, diagnostics, growth, prediction
+from snmmstudy.estimation.problem.state import Draws
+from snmmstudy.estimation.results import diagnostics, growth, prediction, rhythms
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.inference import check_level
 from snmmstudy.estimation.starting import find_start
+
+_LIMITS = ["estimate", "lower", "upper"]
 
 
 class SNMM(MixedEffectsEstimator):
@@ -40,7 +45,8 @@ class SNMM(MixedEffectsEstimator):
     random_effects : list of str, optional
         The effects that vary between subjects, such as ``["phi1", "phi3"]``. By default, all.
     covariates : str or mapping, optional
-        A formula in subject-level columns for each effect, such as ``{"phi1": "sex + age"}``, or one for all.
+        A formula for each effect, such as ``{"phi1": "sex + age"}``, or one for all. A covariate may change within
+        a subject.
     dictionary : Dictionary or list of families, optional
         The atoms of `joint_saem` and `lasso_saem`. By default they are chosen from the data's range and size.
     lasso_gamma : float
@@ -129,7 +135,7 @@ class SNMM(MixedEffectsEstimator):
     def fit(
         self,
         frame: pd.DataFrame,
-        subject: str = "subject",
+        subject: str | Sequence[str] = "subject",
         time: str = "time",
         response: str = "response",
         censored: str | None = None,
@@ -137,10 +143,13 @@ class SNMM(MixedEffectsEstimator):
     ) -> Self:
         """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning.
 
+        `subject` may list several columns, such as a site and a number within it.
         A response such as ``"<0.5"`` or ``"> 200"`` is censored at that value. So is one whose entry in the column
         `censored` is -1 (below) or 1 (above). `limit`, a number or a column, serves where a cell only says ``"BLQ"``.
         """
-        model, options, curve, arranged = self._prepare(frame, Names(subject, time, response, censored, limit))
+        model, options, curve, arranged = self._prepare(
+            *self._table(frame, Names(subject, time, response, censored, limit))
+        )
         rng = np.random.default_rng(self.random_state)
         with announcing_compilation(options.verbose):
             arranged, start = find_start(arranged, model, options, curve, rng)
@@ -190,32 +199,102 @@ class SNMM(MixedEffectsEstimator):
         }
         return pd.DataFrame(columns)
 
-    def velocity(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The population curve's slope, with a pointwise band: ``time, estimate, lower, upper``."""
-        check_level(level)
-        shown, t = self._times(times)
-        average, draws = self._velocities(t)
-        estimate = average.mean(axis=0)
-        lower, upper = bands.pointwise(estimate, draws, level)
-        return pd.DataFrame({"time": shown, "estimate": estimate, "lower": lower, "upper": upper})
-
-    def _velocities(self, t: Array) -> list[Array]:
+    def velocity(
+        self,
+        times: ArrayLike | None = None,
+        level: float = 0.95,
+        at: Mapping[str, Any] | None = None,
+        versus: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The slope of `curve`, less any at `versus`, with a pointwise band: ``time, estimate, lower, upper``."""
         fit = self._fit
-        both = (fit.solution.average, fit.solution.spread)
-        return [growth.slopes(fit, partial(prediction.population, fit, draws), t) for draws in both]
 
-    def peak_velocity(self, level: float = 0.95) -> pd.DataFrame:
-        """The most prominent peak of the velocity: the rows ``time`` and ``velocity``, with ``estimate, lower, upper``.
+        def slopes(draws: Draws, t: Array) -> Array:
+            own, *other = (
+                growth.slopes(fit, partial(prediction.population, fit, draws, given=x), t)
+                for x in [at, versus][: 1 + (versus is not None)]
+            )
+            return own - sum(other)
 
-        ``agreement`` is the share of the draws that have this peak. ``interior`` is false if that is under 95%, or if
-        the velocity is merely highest at one end.
+        return self._band(times, level, "pointwise", slopes)
+
+    def peak_velocity(
+        self,
+        level: float = 0.95,
+        at: Mapping[str, Any] | None = None,
+        versus: Mapping[str, Any] | None = None,
+        between: Sequence[Any] | None = None,
+    ) -> pd.DataFrame:
+        """The most prominent peak of the velocity.
+
+        Parameters
+        ----------
+        level : float
+        at, versus : mapping, optional
+            Values of the covariates; by default, their averages. With `versus`, the result is the difference.
+        between : pair of times, optional
+            Where to look; by default, over the observed times.
+
+        Returns
+        -------
+        DataFrame with the rows ``time`` and ``velocity``: ``estimate, lower, upper, interior, agreement``
+            ``agreement`` is the share of the draws that have this peak. ``interior`` is false if that is under 95%, or
+            if the velocity is merely highest at one end.
         """
         check_level(level)
-        observed = self._fit.problem.panel.times
-        t, (low, high) = np.linspace(observed.min(), observed.max(), 801), np.quantile(observed, [0.02, 0.98])
-        average, draws = self._velocities(t)
-        peak = growth.find_peak(t, average.mean(axis=0), draws, (t >= low) & (t <= high))
-        times, velocities = peak.rows(level)
-        rows = [list(self._fit.data.clock.to_user(times)), velocities.tolist()]
-        table = pd.DataFrame(rows, ["time", "velocity"], ["estimate", "lower", "upper"])
-        return table.assign(interior=peak.agreement >= growth.AGREEMENT, agreement=peak.agreement)
+        clock, peak = self._fit.data.clock, growth.population_peak(self._fit, at, self._between(between))
+        (times, velocities), agreement = peak.rows(level), peak.agreement
+        if versus is not None:
+            other = growth.population_peak(self._fit, versus, self._between(between))
+            (times, velocities), agreement = peak.less(other, level), min(agreement, other.agreement)
+        times = clock.to_user(times) if versus is None else clock.spans(times)
+        table = pd.DataFrame([list(times), velocities.tolist()], ["time", "velocity"], _LIMITS)
+        return table.assign(interior=agreement >= growth.AGREEMENT, agreement=agreement)
+
+    def subject_peaks(self, level: float = 0.95, between: Sequence[Any] | None = None) -> pd.DataFrame:
+        """The population's `peak_velocity` as it falls in each subject's ``a + b f(c)``, without its departures.
+
+        Returns
+        -------
+        DataFrame with N rows, indexed like `random_effects_`
+            ``time, time_lower, time_upper, velocity, velocity_lower, velocity_upper``, and ``observed``: whether the
+            peak lies within the subject's own times.
+        """
+        check_level(level)
+        fit, times = self._fit, self._fit.problem.panel.times
+        if (peak := growth.population_peak(fit, None, self._between(between))).agreement < growth.AGREEMENT:
+            warnings.warn(
+                "The population's velocity has no clear peak, so the subjects' mean little.", FitWarning, stacklevel=2
+            )
+        rows, starts = growth.subject_peaks(fit, peak, level), fit.problem.panel.starts
+        columns = {
+            f"time{end}": fit.data.clock.to_user(rows[:, 0, k]) for k, end in enumerate(("", "_lower", "_upper"))
+        }
+        columns |= {f"velocity{end}": rows[:, 1, k] for k, end in enumerate(("", "_lower", "_upper"))}
+        columns["observed"] = (times[starts[:-1]] <= rows[:, 0, 0]) & (rows[:, 0, 0] <= times[starts[1:] - 1])
+        return pd.DataFrame(columns).set_axis(self.random_effects_.index)
+
+    def _between(self, between: Sequence[Any] | None) -> tuple[float, float] | None:
+        if between is None:
+            return None
+        if len(t := self._times(between)[1]) != 2 or not t[0] < t[1]:
+            raise InputError(f"between must be an earlier time and a later one, not {between!r}")
+        return t[0], t[1]
+
+    def rhythm(
+        self, at: Mapping[str, Any] | None = None, versus: Mapping[str, Any] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """A periodic curve's mean, half its range, and when it is highest and lowest.
+
+        `at` and `versus` are as in `peak_velocity`. Times lie within one period, counted from zero or from midnight,
+        and their differences go the short way round. An interval is not wrapped, so it may pass the period's ends.
+
+        Returns
+        -------
+        DataFrame with the rows ``mesor, amplitude, peak_time, trough_time``: ``estimate, lower, upper``
+        """
+        check_level(level)
+        values, clock = rhythms.rhythm(self._fit, at, versus, level), self._fit.data.clock
+        return pd.DataFrame(
+            [*values[:2].tolist(), *(list(clock.spans(row)) for row in values[2:])], rhythms.QUANTITIES, _LIMITS
+        )

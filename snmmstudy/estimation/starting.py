@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.curves.pilot import Pilot, run_pilot
-from snmmstudy.estimation.inputs.arranging import Arranged, known_spreads
+from snmmstudy.estimation.inputs.arranging import Arranged, known_spreads, with_varying
 from snmmstudy.estimation.inputs.options import CurveOptions, Options
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.models.model import Model
@@ -24,11 +24,16 @@ class Start:
     pilot: Pilot | None  # None if nothing needs it
 
 
+def _given_covariance(arranged: Arranged, options: Options) -> Array | None:
+    given = options.start_covariance
+    return None if given is None else np.pad(given, (0, len(arranged.problem.spreads) - len(given)))
+
+
 def find_start(
     arranged: Arranged, model: Model, options: Options, curve: CurveOptions, rng: np.random.Generator
 ) -> tuple[Arranged, Start]:
     """The start for an unknown curve, and the problem with its covariates centred."""
-    fixed, covariance, variance = arranged.fixed, options.start_covariance, options.start_residual_variance
+    fixed, covariance, variance = arranged.fixed, _given_covariance(arranged, options), options.start_residual_variance
     joint = options.method == "joint_saem"
     if arranged.covariates.terms:
         # f is anchored on the subjects that show it, so that a group with a flat curve is free to move.
@@ -47,7 +52,7 @@ def find_start(
 def find_known_start(arranged: Arranged, shape: KnownShape, options: Options) -> tuple[Arranged, Parameters]:
     """The given theta; or what is missing from it, by least squares on the pooled subjects."""
     problem, fixed = arranged.problem.calmed(), arranged.fixed
-    covariance, variance = options.start_covariance, options.start_residual_variance
+    covariance, variance = _given_covariance(arranged, options), options.start_residual_variance
     if covariance is not None and variance is not None:
         return arranged, Parameters(fixed, covariance, variance)
     structure, mean = problem.structure, shape.mean(problem.panel)
@@ -59,7 +64,8 @@ def find_known_start(arranged: Arranged, shape: KnownShape, options: Options) ->
 
     best = least_squares(residuals, np.zeros(len(fixed)), max_nfev=200)
     fixed = fixed + best.x * units
-    problem = replace(problem, spreads=known_spreads(mean, fixed[: len(problem.spreads)], shape))
+    own = known_spreads(shape.mean(replace(problem.panel, varying=None)), fixed[: problem.n_own], shape)
+    problem = replace(problem, spreads=with_varying(arranged.covariates, own))
     if covariance is None:
         covariance = np.diag(problem.spreads**2 * structure.random)
     pooled = max(float(np.mean(best.fun**2)) / 2, 1e-10) * float(np.var(problem.panel.responses))

@@ -13,7 +13,8 @@ def main() -> None:
     """Rebuild the folder's report, and those of the folders within a sweep or `paper`."""
     parser = argparse.ArgumentParser(prog="python -m snmmstudy.report", description="Rebuild a report with no fitting.")
     parser.add_argument("folder", type=Path, help="the results of a run")
-    parser.add_argument("--config-dir", help="where the module of your own model's _target_ is")
+    parser.add_argument("--config-dir", help="where the module of your own model's _target_ is, for --trust")
+    parser.add_argument("--trust", action="store_true", help="run the code of the folder's own model, to draw it all")
     arguments = parser.parse_args()
     sys.path += [arguments.config_dir] if arguments.config_dir else []
     with plain_errors():
@@ -24,7 +25,7 @@ def main() -> None:
             parts = [part for part, _ in results.parts(arguments.folder)]
         for folder in [*parts, arguments.folder]:
             with folders.locked(folder), suppress(*[results.Unfinished] * (folder in parts)):
-                print(build(folder))
+                print(build(folder, arguments.trust))
 
 
 if __name__ == "__main__":

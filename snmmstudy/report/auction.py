@@ -22,12 +22,12 @@ from snmmstudy.study.single_fit import AUCTION
 from snmmstudy.study.validation import FOLDS
 
 
-def report(folder: Path) -> str:
+def report(folder: Path, trust: bool) -> str:
     """Table 5, the paper's two figures, and the comparison of the fits."""
     settings, departures = folders.read_settings(folder), folders.read_manifest(folder)["departures"]
     if not (folder / AUCTION).exists():
         raise InputError(f"the study in '{folder}' is unfinished; run its command again")
-    fits, stored = single.load_fits(folder, settings), json.loads((folder / AUCTION).read_text(encoding="utf-8"))
+    fits, stored = single.load_fits(folder, settings, trust), json.loads((folder / AUCTION).read_text(encoding="utf-8"))
     fit, level = fits[settings.methods[0]], settings.level
     single.write_outputs(folder, fit, level)
     rows = fit.residuals()
@@ -38,8 +38,6 @@ def report(folder: Path) -> str:
     page.heading("Estimates")
     likelihoods = _table5(page, fits, as_published)
     single.parameter_table(page, "parameters", fit, level)
-    for method, each in fits.items():
-        single.atom_table(page, f"atoms_{method}", each)
     _prediction(page, settings, stored)
     lasso = fits.get("lasso_saem", fit)
     assert isinstance(lasso, SNMM)
@@ -67,7 +65,9 @@ def report(folder: Path) -> str:
             "six, evenly spread in their number of bids."
         )
         page.figure("auctions", caption, fit_figures.subjects(fits, profiles(rows), level, columns=6, whole_range=True))
-        single.diagnostics(page, fit)
+        single.diagnostics(page, fit, level)
+    for method, each in fits.items():
+        single.atom_table(page, f"atoms_{method}", each)
     return page.write()
 
 

@@ -1,21 +1,26 @@
 """The report that a result folder calls for."""
 
+from importlib import import_module
 from pathlib import Path
 
-from snmmstudy.report import auction, fit, index, simulation, sweep, theory
+from snmmstudy.errors import NeedsCode
+from snmmstudy.settings import SIMULATIONS
 from snmmstudy.study.folders import read_manifest
 
-_WRITERS = {
-    "parametric": simulation.report,
-    "semiparam": simulation.report,
-    "auction": auction.report,
-    "fit": fit.report,
-    "theory": theory.report,
-    "paper": index.report,
-    "sweep": sweep.report,
-}
+_MODULES = {"paper": "index"} | dict.fromkeys(SIMULATIONS, "simulation")
 
 
-def build(folder: Path) -> str:
-    """Write the folder's tables, figures and page; return what the terminal should show."""
-    return _WRITERS[read_manifest(folder)["experiment"]](folder)
+def build(folder: Path, trust: bool = False) -> str:
+    """Write the folder's tables, figures and page; return what the terminal should show.
+
+    Code that the folder names is run only with `trust`.
+    """
+    kind = read_manifest(folder)["experiment"]
+    # Imported when needed, since a single fit should not wait for seaborn.
+    write = import_module(f"snmmstudy.report.{_MODULES.get(kind, kind)}").report
+    if kind not in ("fit", "auction"):
+        return str(write(folder))
+    try:
+        return str(write(folder, trust))
+    except NeedsCode:
+        return str(import_module("snmmstudy.report.fit").report_without_code(folder))

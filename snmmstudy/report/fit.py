@@ -1,39 +1,80 @@
-"""The report of a fit to one data set."""
+"""The report of a fit to one data set: the answers first, and the algorithm last."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from snmmstudy.errors import NeedsCode
 from snmmstudy.estimation.dictionary.families import SMOOTH
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
-from snmmstudy.estimation.problem.means import CurveShape
 from snmmstudy.estimation.results import summary
 from snmmstudy.estimation.snmm import SNMM
-from snmmstudy.report import fit_figures
+from snmmstudy.report import answers, check_figures, fit_figures
 from snmmstudy.report.page import Page
-from snmmstudy.report.style import styled
+from snmmstudy.report.study_tables import with_errors
+from snmmstudy.report.style import PALETTE, panels, styled
 from snmmstudy.settings import Settings
 from snmmstudy.study import folders
 from snmmstudy.study.building import build_model
-from snmmstudy.study.single_fit import fit_path
+from snmmstudy.study.results import load_results
+from snmmstudy.study.single_fit import COMPARISON, fit_path
 from snmmstudy.tables import number, write_csv
 
-_MOST_SUBJECTS = 20
+_HIDDEN = {"interior": "rows within each series", "ends": "the ends of series", "subjects": "whole subjects"}
 
 
-def load_fits(folder: Path, settings: Settings) -> dict[str, Fit]:
-    """A folder's saved fits, by method."""
-    model = build_model(settings) if isinstance(settings.model, dict) else None
-    return {method: SNMM.load(fit_path(folder, settings, method), model) for method in settings.methods}
+def load_fits(folder: Path, settings: Settings, trust: bool) -> dict[str, Fit]:
+    """A folder's saved fits, by method. Only with `trust` is the code of a model written in Python run."""
+    try:
+        return {method: SNMM.load(fit_path(folder, settings, method)) for method in settings.methods}
+    except NeedsCode:
+        if not trust:
+            raise
+    return {method: SNMM.load(fit_path(folder, settings, method), build_model(settings)) for method in settings.methods}
 
 
-def report(folder: Path) -> str:
+def report(folder: Path, trust: bool) -> str:
     """The report of `+experiment=fit`."""
     settings = folders.read_settings(folder)
-    return write(folder, load_fits(folder, settings), Path(str(settings.data.path)).name, settings.level)
+    stored = json.loads((folder / COMPARISON).read_text(encoding="utf-8")) if (folder / COMPARISON).exists() else {}
+    comparisons = {hide: stored[hide] for hide in settings.hidden if hide in stored}
+    return write(
+        folder, load_fits(folder, settings, trust), Path(str(settings.data.path)).name, settings.level, comparisons
+    )
+
+
+def report_without_code(folder: Path) -> str:
+    """What the stored tables alone can show."""
+    results, page = load_results(folder), Page(folder, "A fit with a model written in Python")
+    note = (
+        "The subjects' curves, the answers and the checks are left out, because drawing them would run the code that "
+        "this "
+        "folder names. If you trust it, add --trust."
+    )
+    page.bullets([note], warning=True)
+    with styled():
+        figure, (axes,) = panels(1, 1, 3.8)
+        curve, rows = results.curve, results.fitted[~results.fitted["outlier"]]
+        times = [
+            x if x.dtype.kind in "if" else fit_figures.plain_times(_dates_or_durations(x))
+            for x in (curve["time"], rows["time"])
+        ]
+        fit_figures.points(axes, times[1], rows["response"].to_numpy())
+        axes.fill_between(times[0], curve["lower"], curve["upper"], color=PALETTE[0], alpha=0.25, linewidth=0)
+        axes.plot(times[0], curve["estimate"], color=PALETTE[0])
+        axes.set(xlabel="time", ylabel="response")
+        page.figure("curve", "The population curve with its pointwise band.", figure)
+    page.table("parameters", "The estimates.", results.parameters, printed=True)
+    return page.write()
+
+
+def _dates_or_durations(texts: pd.Series) -> pd.Series:
+    return (
+        pd.to_timedelta(texts) if texts.str.contains("day").all() else pd.to_datetime(texts, format="ISO8601", utc=True)
+    )
 
 
 def write_outputs(folder: Path, fit: Fit, level: float) -> None:
@@ -43,7 +84,9 @@ def write_outputs(folder: Path, fit: Fit, level: float) -> None:
     subjects.insert(0, "subject", pd.Series(data.ids, dtype=object))
     subjects.insert(1, "n_observations", data.panel.counts)
     curve = curve.assign(simultaneous_lower=whole["lower"], simultaneous_upper=whole["upper"])
-    if isinstance(fit, SNMM) and _has_velocity(fit):
+    if isinstance(fit, SNMM) and answers.is_growth(fit):
+        if fit.peak_velocity(level)["interior"].all():
+            subjects = subjects.join(fit.subject_peaks(level).add_prefix("peak_").reset_index(drop=True))
         slopes = fit.velocity(level=level)
         curve = curve.assign(
             velocity=slopes["estimate"], velocity_lower=slopes["lower"], velocity_upper=slopes["upper"]
@@ -57,39 +100,37 @@ def write_outputs(folder: Path, fit: Fit, level: float) -> None:
         write_csv(table, folder / f"{name}.csv")
 
 
-def _has_velocity(fit: SNMM) -> bool:
-    return isinstance(fit.fitted_.shape, CurveShape) and fit.fitted_.shape.model.name == "sitar"
-
-
-def write(folder: Path, fits: Mapping[str, Fit], source: str, level: float) -> str:
+def write(
+    folder: Path, fits: Mapping[str, Fit], source: str, level: float, comparisons: Mapping[str, Any] | None = None
+) -> str:
     """Report on the first of the fits; the others appear beside it."""
     fit, percent = next(iter(fits.values())), f"{100 * level:g}%"
     data = fit.fitted_.data
     write_outputs(folder, fit, level)
-    page = Page(folder, f"{data.response} over {data.time}, in {source}")
-    page.heading("The fit")
-    page.facts(summary.facts(fit.fitted_, fit.method, fit.log_likelihood()))
-    warnings = fit.warnings() + [
-        f"{method}: {other.notes_[0]}" for method, other in fits.items() if other is not fit and not other.converged_
-    ]
-    page.bullets(warnings, warning=True)
-    if not warnings:
-        page.text("There are no warnings.")
-    page.heading("Parameters")
-    for method, each in fits.items():
-        parameter_table(page, "parameters" if each is fit else f"parameters_{method}", each, level)
-    page.text(
-        "Standard errors are conditional on the estimated curve. A mean that is not identified can be taken up by the "
-        "curve, so only differences between subjects have meaning for that effect."
-    )
+    page, warnings = Page(folder, f"{data.response} over {data.time}, in {source}"), fit.warnings()
+    page.bullets(warnings[: not fit.converged_], warning=True)
     with styled():
-        _curve_section(page, fits, level)
+        page.heading("Results")
+        warnings = _results(page, fits, level) + warnings[not fit.converged_ :]
+        warnings += [
+            f"{name}: {each.notes_[0]}" for name, each in fits.items() if each is not fit and not each.converged_
+        ]
+        _warnings(page, fit, warnings)
+        page.heading("The model")
+        page.facts(summary.facts(fit.fitted_, fit.method, fit.log_likelihood()))
+        for method, each in fits.items():
+            parameter_table(page, "parameters" if each is fit else f"parameters_{method}", each, level)
+        page.text(
+            "Standard errors are conditional on the estimated curve. A mean that is not identified can be taken up by "
+            "the curve, so only differences between subjects have meaning for that effect."
+        )
+        _comparisons(page, comparisons or {}, percent)
         page.heading("Subjects")
-        chosen = _shown_subjects(fit)
+        chosen = fit_figures.shown_subjects(fit)
         which = (
             "Every subject"
             if len(chosen) == len(data.ids)
-            else f"{len(chosen)} subjects, evenly spread from the best fitted to the worst,"
+            else f"{len(chosen)} subjects, from the best fitted to the worst, each"
         )
         page.figure(
             "subjects", f"{which} with its curve and {percent} band.", fit_figures.subjects(fits, chosen, level)
@@ -100,104 +141,120 @@ def write(folder: Path, fits: Mapping[str, Fit], source: str, level: float) -> s
                 "points hug the curve."
             )
             page.figure("aligned", caption, fit_figures.alignment(fit))
-        diagnostics(page, fit)
+        diagnostics(page, fit, level)
+    atom_table(page, "atoms", fit)
     return page.write()
 
 
-def parameter_table(page: Page, name: str, fit: Fit, level: float) -> None:
-    """One fit's parameters, with what each means."""
-    table = fit.parameters(level)
-    shown = table.set_axis(["Parameter", "Estimate", "Standard error", "Lower", "Upper", "Note"], axis=1)
-    shown.insert(1, "Meaning", summary.meanings(fit.fitted_))
-    shown[["Estimate", "Lower", "Upper"]] = shown[["Estimate", "Lower", "Upper"]].map(number, digits=4)
-    page.table(name, f"Estimates by {fit.method}, with {100 * level:g}% intervals.", shown, table, printed=True)
-
-
-def atom_table(page: Page, name: str, fit: Fit) -> None:
-    """The atoms that a fit uses most, if it selects any."""
-    if isinstance(fit, SNMM) and fit.method in ("joint_saem", "lasso_saem"):
-        atoms = (
-            fit.atoms_[fit.atoms_["inclusion"] > 0]
-            .sort_values("inclusion", ascending=False, kind="stable")
-            .reset_index()
-        )
-        local = atoms[(atoms["atom"] != "1") & ~atoms["atom"].str.startswith(SMOOTH) & (atoms["inclusion"] > 0.05)]
-        shown = local.head(15) if fit.method == "joint_saem" else atoms
-        caption = (
-            f"The atoms that {fit.method} uses most, on f's own axis. Inclusion is the share of its curves that hold "
-            "the atom."
-        )
-        page.table(name, caption, shown, atoms)
-
-
-def _curve_section(page: Page, fits: Mapping[str, Fit], level: float) -> None:
+def _results(page: Page, fits: Mapping[str, Fit], level: float) -> list[str]:
     fit, percent = next(iter(fits.values())), f"{100 * level:g}%"
-    page.heading("The population curve")
+    grouped = len(answers.groups_of(fit)) > 1
     caption = (
         f"The curve of a subject whose random effects are zero, with its pointwise {percent} band. It is not a range "
         "for individuals."
     )
     if fit.method in ("lasso_saem", "semi_saem"):
         caption += f" With {fit.method}, the band leaves out the error in estimating f."
-    page.figure(
-        "curve",
-        caption + " Covariates are at their averages." * bool(fit.fitted_.data.covariates),
-        fit_figures.population(fits, level),
-    )
-    if fit.fitted_.data.covariates:
-        page.figure("groups", "The population curve by covariates.", fit_figures.groups(fit, level))
-    if isinstance(fit, SNMM) and _has_velocity(fit):
-        peak = fit.peak_velocity(level)
-        table = peak.assign(quantity=["age at peak velocity", "peak velocity"])[
-            ["quantity", "estimate", "lower", "upper"]
-        ]
-        if peak["interior"].all():
-            page.table(
-                "peak_velocity",
-                f"The peak of the velocity, with {percent} intervals.",
-                table.map(number, digits=4),
-                table,
-                printed=True,
-            )
-        else:
-            page.bullets(["The velocity has no clear peak within the observed times."], warning=True)
-        page.figure(
-            "velocity",
-            f"The velocity with its {percent} band, and the time of any peak with its interval.",
-            fit_figures.velocity(fit, level),
+    if grouped:
+        page.figure("groups", f"By group. {caption}", fit_figures.groups(fit, level))
+    else:
+        page.figure("curve", caption, fit_figures.population(fits, level))
+    warnings = answers.write(page, fit, level)
+    if isinstance(fit, SNMM) and answers.is_growth(fit):
+        caption = f"The velocity with its {percent} band, and the time of any peak with its interval."
+        page.figure("velocity", caption, fit_figures.velocity(fit, level))
+    if grouped:
+        caption = (
+            f"Differences between the groups' curves. Where a simultaneous {percent} band leaves zero, they differ."
         )
-    atom_table(page, "atoms", fit)
+        page.figure("contrast", caption, fit_figures.contrasts(fit, level))
+        page.figure("curve", "The curve at the average covariates.", fit_figures.population(fits, level))
+    return warnings
 
 
-def _shown_subjects(fit: Fit) -> list[Any]:
-    ids, panel = fit.fitted_.data.ids, fit.fitted_.data.panel
-    ranked = np.argsort(panel.total(fit.residuals()["residual"].to_numpy() ** 2) / panel.counts)
-    return [
-        ids[i] for i in sorted(ranked[np.linspace(0, len(ids) - 1, min(len(ids), _MOST_SUBJECTS)).round().astype(int)])
-    ]
+def _warnings(page: Page, fit: Fit, warnings: list[str]) -> None:
+    """The outliers' own warnings give way to their table."""
+    rows, data = fit.residuals().query("outlier"), fit.fitted_.data
+    if warnings:
+        page.heading("Warnings")
+    page.bullets([text for text in warnings if "ossible outlier" not in text], warning=True)
+    if len(rows):
+        table = rows[["row", "subject", "time", "response", "fitted", "outlier_probability"]]
+        shown = table.nlargest(50, "outlier_probability").sort_index().astype({"subject": str}).map(number, digits=5)
+        shown = shown.set_axis(["Row", "Subject", "Time", data.response + " ", "Fitted", "Probability"], axis=1)
+        caption = (
+            f"The {len(rows)} rows that are probably outliers{' (the first 50)' * (len(rows) > 50)}. None is deleted."
+        )
+        page.table(
+            "outliers", caption.replace("The 1 rows that are probably outliers", "A probable outlier"), shown, table
+        )
 
 
-def diagnostics(page: Page, fit: Fit) -> None:
-    """Residuals, random effects and traces."""
-    page.heading("Diagnostics")
+def _comparisons(page: Page, comparisons: Mapping[str, Any], percent: str) -> None:
+    if comparisons:
+        page.heading("Choosing a model")
+    for hide, rows in comparisons.items():
+        table = pd.DataFrame(rows)
+        shown = table[["model", "rmse", "interval_score", "coverage"]].set_axis(
+            ["Model", "RMSE", "Interval score", "Coverage"], axis=1
+        )
+        for key, name in (("rmse", "RMSE"), ("interval_score", "Interval score")):
+            shown[f"{name} less the first's (s.e.)"] = [
+                "",
+                *with_errors(table, f"{key}_difference", f"{key}_difference_se")[1:],
+            ]
+        shown["Folds converged, failed"] = [f"{row['n_converged']}, {row['n_failed']}" for row in rows]
+        caption = (
+            f"Cross-validation that hides {_HIDDEN[hide]}. Lower scores are better, and the {percent} intervals "
+            "should cover that share."
+        )
+        page.table(f"compare_{hide}", caption, shown, table, printed=True)
+
+
+def parameter_table(page: Page, name: str, fit: Fit, level: float) -> None:
+    """One fit's parameters, by what each means."""
+    table = fit.parameters(level)
+    shown = summary.readable(fit.fitted_, table)
+    shown[["Estimate", "Lower", "Upper"]] = shown[["Estimate", "Lower", "Upper"]].map(number, digits=4)
+    page.table(name, f"Estimates by {fit.method}, with {100 * level:g}% intervals.", shown, table, printed=True)
+
+
+def atom_table(page: Page, name: str, fit: Fit) -> None:
+    """The atoms that a fit uses most, if it selects any."""
+    if not isinstance(fit, SNMM) or fit.method not in ("joint_saem", "lasso_saem"):
+        return
+    atoms = shown = (
+        fit.atoms_.query("inclusion > 0").sort_values("inclusion", ascending=False, kind="stable").reset_index()
+    )
+    if fit.method == "joint_saem":
+        shown = atoms[
+            (atoms["atom"] != "1") & ~atoms["atom"].str.startswith(SMOOTH) & (atoms["inclusion"] > 0.05)
+        ].head(15)
+    if shown.empty:
+        page.text(f"The curve of {fit.method} is its smooth part alone: no local atom has earned a place.")
+        write_csv(atoms, page.folder / "tables" / f"{name}.csv")
+        return
     caption = (
-        f"The noise: {summary.noise_in_words(fit.fitted_)}. The lines are the model's SD and correlation, and the "
-        "points "
-        "those of the residuals, in bins."
+        f"The atoms that {fit.method} uses most, on f's own axis. Inclusion is the share of its curves that hold the "
+        "atom."
     )
-    page.figure("noise", caption, fit_figures.noise(fit))
-    page.figure(
-        "residuals",
-        "Whitened residuals. Look for a trend, a funnel, or tails that leave the line.",
-        fit_figures.residuals(fit),
+    page.table(name, caption, shown, atoms)
+
+
+def diagnostics(page: Page, fit: Fit, level: float) -> None:
+    """The checks of the model, and then the traces."""
+    page.heading("Checks")
+    caption = (
+        "A visual predictive check. The data's quantiles should lie within the bands that simulating from the fit "
+        "gives."
     )
-    page.figure(
-        "effects",
-        "The subjects' random effects, against the normal law and against each other.",
-        fit_figures.effects(fit),
-    )
-    page.figure(
-        "traces",
-        "The parameters by iteration. After the burn-in (dots) they should wander about a level.",
-        fit_figures.traces(fit),
-    )
+    page.figure("vpc", caption, check_figures.predictive_check(fit, level))
+    caption = "The fitted noise's SD and correlation, beside those of the residuals in bins."
+    page.figure("noise", caption, check_figures.noise(fit))
+    caption = "Whitened residuals. Look for a trend, a funnel, or tails that leave the line."
+    page.figure("residuals", caption, check_figures.residuals(fit))
+    caption = "The subjects' random effects, against the normal law and against each other."
+    page.figure("effects", caption, check_figures.effects(fit))
+    page.heading("The algorithm")
+    caption = "The parameters by iteration. After the burn-in (dots) they should wander about a level."
+    page.figure("traces", caption, check_figures.traces(fit))

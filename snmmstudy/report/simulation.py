@@ -9,9 +9,8 @@ from snmmstudy.report import claims, comparison, study_figures, study_tables
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import wide, with_errors
 from snmmstudy.report.style import styled
-from snmmstudy.settings import KNOWN_METHODS, DictionarySettings, Settings
+from snmmstudy.settings import KNOWN_METHODS, Settings
 from snmmstudy.study import folders
-from snmmstudy.study.building import build_dictionary
 from snmmstudy.study.replicate import EXAMPLE
 from snmmstudy.study.results import Results, load_results
 from snmmstudy.study.store import Store, Task
@@ -238,14 +237,10 @@ def _first_study(results: Results) -> list[str]:
 def _second_study(settings: Settings, estimates: pd.DataFrame) -> list[str]:
     paper, notes = comparison.published()["semiparam"], []
     lasso = estimates[(estimates["method"] == "lasso_saem") & (estimates["status"] == "ok")]
-    if (
-        len(lasso)
-        and isinstance(settings.dictionary, DictionarySettings)
-        and (dictionary := build_dictionary(settings.dictionary))
-    ):
+    if len(lasso):
         notes += [
-            f"The atoms that the paper lists number {len(dictionary.names)}, though it says "
-            f"{paper['dictionary_size']}. We use the list.",
+            f"The atoms that the paper lists number 13 + 240, though it says {paper['dictionary_size']}. We use the "
+            "list.",
             "The paper does not give the Haar wavelets' domain. We take them modulo 1, the reading that gives its "
             "overestimate of sigma2: the true peaks occur once, and these atoms repeat them a period away.",
             "No atom of that reading can carry a peak: the wavelets average zero over a sixteenth of the axis, and the "

@@ -1,5 +1,6 @@
 """One look for every figure: a palette for colour-blind readers, with a line style for each colour."""
 
+import io
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -35,6 +36,14 @@ _SETTINGS: Any = {
 }
 
 
+class _Shown(Figure):
+    """A figure that a notebook shows, though pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=110)
+        return image.getvalue()
+
+
 @contextmanager
 def styled() -> Iterator[None]:
     """The project's style, without touching the user's own."""
@@ -66,7 +75,7 @@ def panels(
     """A figure of `count` axes in rows; `height` is a row's."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Figure((width, height * rows + 0.4), layout="constrained")
+    figure = _Shown((width, height * rows + 0.4), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
     for place in range(count, len(axes)):
         axes[place].remove()

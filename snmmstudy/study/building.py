@@ -14,7 +14,7 @@ from snmmstudy.estimation.base.compiling import announcing_compilation
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.dictionary.composing import Dictionary, resolve_dictionary
 from snmmstudy.estimation.dictionary.families import Constant, Fourier, HaarBoxes
-from snmmstudy.estimation.inputs.observations import Names
+from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.nlme import NLME

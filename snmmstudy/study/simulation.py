@@ -10,8 +10,9 @@ from joblib import effective_n_jobs
 from tqdm import tqdm
 
 from snmmstudy.errors import InputError
-from snmmstudy.estimation.inputs.arranging import LEAST_TIMES
-from snmmstudy.estimation.inputs.observations import Names, check_fittable, gather
+from snmmstudy.estimation.inputs.columns import Names
+from snmmstudy.estimation.inputs.cycles import LEAST_TIMES
+from snmmstudy.estimation.inputs.observations import check_fittable, gather
 from snmmstudy.settings import Settings
 from snmmstudy.study import replicate, timed
 from snmmstudy.study.building import build_curve, build_model

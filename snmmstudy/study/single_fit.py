@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import sys
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,20 +10,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 from snmmstudy.data import auction
 from snmmstudy.data.reader import read_table
 from snmmstudy.errors import FitWarning, InputError
-from snmmstudy.estimation.inputs.covariates import formula_columns, formulas_by_effect
-from snmmstudy.estimation.inputs.observations import Names
+from snmmstudy.estimation.comparing import compare
+from snmmstudy.estimation.inputs.columns import Names
+from snmmstudy.estimation.inputs.formulas import formula_columns, formulas_by_effect
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.files import write_text
-from snmmstudy.settings import Settings
+from snmmstudy.settings import WHITE, Settings
 from snmmstudy.study import validation
 from snmmstudy.study.building import build_estimator, build_model
 
-AUCTION = "auction.json"
+AUCTION, COMPARISON = "auction.json", "comparison.json"
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,12 @@ def read_source(settings: Settings) -> Source:
         frame, n_found, n_matching = auction.load_auctions(path, options.item, options.days)
         names, facts = Names("auction", "day", "root_price"), {"n_found": n_found, "n_matching": n_matching}
     else:
-        names, facts = Names(str(data.subject), str(data.time), str(data.response), data.censored, data.limit), {}
+        names, facts = Names(data.subject or "", str(data.time), str(data.response), data.censored, data.limit), {}
         covariates = formula_columns(formulas_by_effect(settings.covariates, build_model(settings).effects))
         others = [*covariates, *(name for name in names[3:] if isinstance(name, str))]
-        frame = read_table(path, *names[:3], others, **data.model_dump(exclude={"path", *Names._fields}))
+        frame = read_table(
+            path, names.subject, names.time, names.response, others, **data.model_dump(exclude={"path", *Names._fields})
+        )
     with path.open("rb") as file:
         return Source(frame, names, hashlib.file_digest(file, "sha256").hexdigest(), facts)
 
@@ -82,7 +87,33 @@ def run(settings: Settings, source: Source, folder: Path) -> None:
     for method in settings.methods:
         if not fit_path(folder, settings, method).exists():
             fit(method, source.frame).save(fit_path(folder, settings, method))
+    if settings.hidden:
+        _compare(settings, source, folder / COMPARISON)
     if settings.name == "auction" and not (folder / AUCTION).exists():
         write_text(
             folder / AUCTION, json.dumps(source.facts | validation.compare(settings, source.frame, fit), indent=1)
         )
+
+
+def _compare(settings: Settings, source: Source, path: Path) -> None:
+    """Cross-validate the methods, and joint_saem with white noise, as far as that is not stored."""
+    stored = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+    models = {
+        name: build_estimator(settings, name, settings.criteria[0], np.random.default_rng(settings.seed))
+        for name in settings.methods
+    }
+    if "joint_saem" in models and settings.noise.of("joint_saem") != WHITE:
+        models["joint_saem, white noise"] = clone(models["joint_saem"]).set_params(noise="white")
+    for hide in settings.hidden:
+        if hide not in stored:
+            print(f"Cross-validating, with the {hide} hidden", file=sys.stderr)
+            options: dict[str, Any] = {
+                "hide": hide,
+                "level": settings.level,
+                "random_state": settings.seed,
+                "n_jobs": settings.n_jobs,
+            }
+            stored[hide] = (
+                compare(models, source.frame, **source.names._asdict(), **options).reset_index().to_dict("records")
+            )
+            write_text(path, json.dumps(stored, indent=1))

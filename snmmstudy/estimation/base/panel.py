@@ -2,10 +2,18 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from snmmstudy.estimation.base.numerics import Array
+
+
+class Varying(NamedTuple):
+    """Covariates that change within a subject. At a row, effect ``targets[j]`` gains column j times effect p + j."""
+
+    columns: Array  # (n, w)
+    targets: Array  # (w,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +25,7 @@ class Panel:
     responses: Array  # (n,)
     columns: dict[str, Array] = field(default_factory=dict)  # what else a known mean function reads
     censored: Array | None = None  # (n,), if any is: -1 where the truth is below the response, and 1 above
+    varying: Varying | None = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -45,10 +54,6 @@ class Panel:
         """Some rows, in their order, with the subjects numbered anew."""
         subjects = np.unique(self.subjects[rows], return_inverse=True)[1]
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Panel(
-            subjects,
-            self.times[rows],
-            self.responses[rows],
-            columns,
-            None if self.censored is None else self.censored[rows],
-        )
+        censored = None if self.censored is None else self.censored[rows]
+        varying = self.varying and self.varying._replace(columns=self.varying.columns[rows])
+        return Panel(subjects, self.times[rows], self.responses[rows], columns, censored, varying)

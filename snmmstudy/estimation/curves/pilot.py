@@ -84,7 +84,8 @@ def _phase_covariates(problem: Problem, model: Model, smoother: Smoother, fixed:
             fixed.copy(),
         )
         before[column] += unit
-        if not np.array_equal(*(arguments(problem, model, structure.means(x[None])) for x in (before, fixed))):
+        moved, still = (arguments(problem, model, structure.means(x[None])) for x in (before, fixed))
+        if (moved != still).any():
             fixed[column] = min(unit * np.arange(-6, 7), key=partial(misfit, column))
     smoother.most_df = np.inf
     return fixed

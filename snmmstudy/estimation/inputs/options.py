@@ -6,11 +6,12 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.dictionary.composing import Dictionary, resolve_dictionary
-from snmmstudy.estimation.inputs.covariates import formulas_by_effect
+from snmmstudy.estimation.inputs.formulas import formulas_by_effect
 from snmmstudy.estimation.noise.kinds import AUTO, WHITE, Kind, resolve_kind
 from snmmstudy.estimation.saem.schedule import AutomaticSchedule, FixedSchedule, Schedule
 
@@ -98,7 +99,9 @@ def check_curve_options(given: Given, n_effects: int) -> CurveOptions:
         dictionary=None if given["dictionary"] is None else resolve_dictionary(given["dictionary"]),
         lasso_gamma=given["lasso_gamma"],
         smoothing=given["smoothing"],
-        start=vector(given["start"], n_effects, "start"),
+        start=vector(
+            start.iloc[:n_effects] if isinstance(start := given["start"], pd.Series) else start, n_effects, "start"
+        ),
         n_averaged=_count(given["n_averaged"], "n_averaged"),
         anchor=bool(given["anchor"]),
     )

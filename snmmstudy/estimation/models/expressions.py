@@ -19,12 +19,13 @@ _NODES = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop)
 
 
-def variables(text: str, functions: Collection[str] = tuple(FUNCTIONS)) -> set[str]:
+@lru_cache(maxsize=256)
+def variables(text: str, functions: Collection[str] = tuple(FUNCTIONS)) -> frozenset[str]:
     """The variables of an expression, after checking that it is arithmetic and calls only `functions`."""
     try:
         tree = ast.parse(text.strip(), mode="eval")
-    except SyntaxError as error:
-        raise InputError(f"cannot read the expression {text!r}: {error.msg}") from None
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise InputError(f"cannot read the expression {text!r}: {getattr(error, 'msg', error)}") from None
     called = set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Call):
@@ -33,9 +34,25 @@ def variables(text: str, functions: Collection[str] = tuple(FUNCTIONS)) -> set[s
             called.add(node.func.id)
         elif isinstance(node, ast.BitXor):
             raise InputError(f"in {text!r}, write a power with ** and not with ^")
-        elif not isinstance(node, _NODES + _OPERATORS):
+        elif not isinstance(node, _NODES + _OPERATORS) or _may_swell(node):
             raise InputError(f"{text!r} may hold only numbers, names, arithmetic and calls of functions")
-    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} - called - {"pi"}
+    return frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name)) - called - {"pi"}
+
+
+def _may_swell(node: ast.AST) -> bool:
+    """Whether an operation could fill the memory: repeating text or a list, shifting bits, or a tower of powers."""
+    if not isinstance(node, ast.BinOp):
+        return False
+    sides = node.left, node.right
+    if any(isinstance(side, ast.List) or isinstance(getattr(side, "value", 0), str | bytes) for side in sides):
+        return True
+    parts = list(ast.walk(node))
+    if any(isinstance(part, ast.Name) for part in parts):
+        return False
+    powers = [part for part in parts if isinstance(part, ast.BinOp) and isinstance(part.op, ast.Pow | ast.LShift)]
+    return len(powers) > 1 or any(
+        abs(getattr(part, "value", 0) or 0) > 400 for power in powers for part in ast.walk(power.right)
+    )
 
 
 def check_variables(text: str, known: Collection[str]) -> None:

@@ -83,7 +83,7 @@ class Model:
 
 def shape_invariant() -> Model:
     """``phi1 + exp(phi2) f(t - phi3)``: subjects differ in level, amplitude and timing."""
-    meanings = ("level", "log amplitude", "time shift")
+    meanings = ("level", "log amplitude", "timing")
     return Model(
         "phi1", "exp(phi2)", "t - phi3", name="shape_invariant", meanings=meanings, kernel=(SHAPE_INVARIANT, 1, 1)
     )

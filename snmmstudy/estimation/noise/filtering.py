@@ -104,6 +104,19 @@ def whiten(steps: Array, values: Array) -> Array:
 
 
 @compiled
+def colour(steps: Array, white: Array) -> Array:
+    """L x: the inverse of `whiten`, which turns standard normals (R, n) into noise."""
+    values = np.empty(white.shape)
+    for series in range(len(white)):
+        state, own = (0.0, 0.0), series % len(steps)
+        for row in range(white.shape[1]):
+            expected = steps[own, row, 3] * turn(turn_at(steps, own, row), state)[0]
+            values[series, row] = expected + white[series, row] / steps[own, row, WEIGHT]
+            state = innovate(steps, own, row, state, values[series, row])[0]
+    return values
+
+
+@compiled
 def from_later_rows(turns: Array, loads: Array, nuggets: Array, residuals: Array, series: int, out: Array) -> None:
     """What the rows after each say of its state: a precision and a score, written to `out`, of shape (n, 5)."""
     w, score = (0.0, 0.0, 0.0), (0.0, 0.0)

@@ -61,11 +61,20 @@ class Mean(ABC):
 
 def terms(model: Model, panel: Panel, effects: Array) -> tuple[Array, Array, Array]:
     """The model's a, b and c at each observation, each (m, n)."""
-    if model.kernel is None:
+    if model.kernel is None or panel.varying:
         phi = np.empty((effects.shape[2], len(effects), len(panel)))
         _expand(np.ascontiguousarray(effects), panel.starts, np.zeros(len(phi), bool), phi)
-        return model.terms(phi, panel.times)
+        return model.terms(_vary(phi, panel), panel.times)
     return _named_terms(np.asarray(model.kernel, float), np.ascontiguousarray(effects), panel.starts, panel.times)
+
+
+def _vary(phi: Array, panel: Panel, logged: Array | None = None) -> Array:
+    """Let the covariates that change within a subject act on phi (p + w, m, n), in place; return its first p rows."""
+    columns, targets = panel.varying or (np.empty((0, 0)), ())
+    for j, target in enumerate(targets, len(phi) - len(targets)):
+        change = phi[j] * columns[:, j - len(phi)]
+        phi[target] = phi[target] * np.exp(change) if logged is not None and logged[target] else phi[target] + change
+    return phi[: len(phi) - len(targets)]
 
 
 class CurveMean(Mean):
@@ -81,7 +90,7 @@ class CurveMean(Mean):
 
     @property
     def compiled(self) -> tuple[Any, ...] | None:
-        if self.model.kernel is None:
+        if self.model.kernel is None or self.panel.varying:
             return None
         panel, whitener = self.panel, self.whitener
         rows = (panel.responses[None], NO_STEPS) if whitener is None else (whitener.responses, whitener.steps)
@@ -125,7 +134,11 @@ class KnownMean(Mean):
     """A known function of time, the effects and other columns."""
 
     def __init__(self, shape: KnownShape, panel: Panel) -> None:
-        self.shape, self.panel, self._logged = shape, panel, np.asarray(shape.logged)
+        self.shape, self.panel, self._logged = (
+            shape,
+            panel,
+            np.pad(shape.logged, (0, len(panel.varying.targets) if panel.varying else 0)),
+        )
 
     def values(self, effects: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -147,10 +160,12 @@ class KnownMean(Mean):
         """Lay out the function's arguments once: on small data that costs as much as a call."""
         function, panel, logged = self.shape.function, self.panel, self._logged
         phi = np.empty((len(logged), len(effects), len(panel)))
-        names, shape = panel.columns | dict(zip(self.shape.effects, phi, strict=True)), phi.shape[1:]
+        names, shape = panel.columns | dict(zip(self.shape.effects, phi, strict=False)), phi.shape[1:]
 
         def current() -> Array:
             _expand(effects, panel.starts, logged, phi)
+            if panel.varying:
+                _vary(phi, panel, logged)
             if callable(function):
                 values = np.asarray(function(panel.times, **names), float)
             else:

@@ -50,6 +50,11 @@ class Problem:
     noise: Kind = WHITE  # as asked for
     calm: Array | None = None  # (n,), the responses with any gross outliers replaced
 
+    @property
+    def n_own(self) -> int:
+        """The model's own effects; the others carry covariates that change within a subject."""
+        return len(self.spreads) - (len(self.panel.varying.targets) if self.panel.varying else 0)
+
     def calmed(self) -> "Problem":
         """With the calm responses, which the starting values and the units come from."""
         return self if self.calm is None else replace(self, panel=replace(self.panel, responses=self.calm))

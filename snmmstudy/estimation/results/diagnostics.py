@@ -20,7 +20,7 @@ def aligned(fit: Fitted, shape: CurveShape) -> tuple[Array, Array, Array]:
 
 def to_population(fit: Fitted, shape: CurveShape) -> tuple[Array, Array]:
     """The time and the response (n,) at which the population curve meets each observation's point on f."""
-    times, means = fit.problem.panel.times, fit.fixed[: fit.effects.shape[1], None, None]
+    times, means = fit.problem.panel.times, fit.fixed[: fit.problem.n_own, None, None]
     grid = np.linspace(times.min() - 2 * np.ptp(times), times.max() + 2 * np.ptp(times), 4001)
     a, b, axis = (term[0] for term in shape.model.terms(np.repeat(means, len(grid), axis=2), grid))
     order = np.flatnonzero(np.isfinite(axis + a + b))

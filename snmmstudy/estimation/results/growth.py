@@ -1,14 +1,17 @@
 """Velocities, and the time at which one peaks."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.signal import find_peaks
 
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.problem.means import CurveShape, terms
 from snmmstudy.estimation.results import bands
 from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.prediction import population, typical_subject
 
 AGREEMENT = 0.95  # of the draws, for a peak to count
 
@@ -21,7 +24,16 @@ class Peak(NamedTuple):
     times: Array  # (D,)
     velocities: Array  # (D,), each draw's highest
     there: Array  # (D,), each draw's at the estimated time
+    troughs: tuple[float, float]  # the times between which it lies
     agreement: float  # the share of the draws that are faster there than at the troughs on both sides
+
+    def less(self, other: "Peak", level: float) -> Array:
+        """`rows` of the difference from another peak of the same draws."""
+        pairs = (
+            (self.time - other.time, self.times - other.times),
+            (self.velocity - other.velocity, self.velocities - other.velocities),
+        )
+        return np.array([bands.interval(*pair, level) for pair in pairs])
 
     def rows(self, level: float) -> Array:
         """The estimate and the limits of the time, and of the velocity; (2, 3)."""
@@ -54,10 +66,56 @@ def find_peak(times: Array, estimate: Array, draws: Array, inside: Array) -> Pea
         agreement = float((draws[:, top] > draws[:, troughs].max(axis=1)).mean())
     else:
         top, first, last, agreement = estimate.argmax(), 0, len(times) - 1, 0.0
-    window = draws[:, first : last + 1]
-    local = np.pad((window[:, 1:-1] > window[:, :-2]) & (window[:, 1:-1] >= window[:, 2:]), ((0, 0), (1, 1)))
-    local &= inside[first : last + 1] & (agreement > 0)
-    places = first + np.where(local | ~local.any(axis=1, keepdims=True), window, -np.inf).argmax(axis=1)
-    return Peak(
-        times[top], estimate[top], times[places], draws[np.arange(len(draws)), places], draws[:, top], agreement
-    )
+    allowed = (np.arange(len(times)) >= first) & (np.arange(len(times)) <= last)
+    places = highest(draws, allowed, inside & (agreement > 0))
+    peaks = times[places], draws[np.arange(len(draws)), places], draws[:, top]
+    return Peak(times[top], estimate[top], *peaks, (times[first], times[last]), agreement)
+
+
+def highest(velocities: Array, allowed: Array, inside: Array | bool) -> Array:
+    """The place of the highest local maximum along the last axis that is `allowed` and `inside`; or else any
+    highest.
+    """
+    local = np.zeros(velocities.shape, bool)
+    local[..., 1:-1] = (velocities[..., 1:-1] > velocities[..., :-2]) & (velocities[..., 1:-1] >= velocities[..., 2:])
+    local &= allowed & inside
+    return np.where(np.where(local.any(axis=-1, keepdims=True), local, allowed), velocities, -np.inf).argmax(axis=-1)
+
+
+def population_peak(fit: Fitted, at: Mapping[str, Any] | None, between: tuple[float, float] | None) -> Peak:
+    """The peak of a population curve's velocity, between two values of the model's t or else within the data."""
+    observed = fit.problem.panel.times
+    first, last = between or (observed.min(), observed.max())
+    times = np.linspace(first, last, 801)
+    low, high = between or np.quantile(observed, [0.02, 0.98])
+    average, draws = velocities(fit, times, at)
+    return find_peak(times, average.mean(axis=0), draws, (times >= low) & (times <= high))
+
+
+def velocities(fit: Fitted, times: Array, at: Mapping[str, Any] | None) -> list[Array]:
+    """A population curve's slopes (D, n), for the draws that average to the estimate and for those that spread."""
+    both = (fit.solution.average, fit.solution.spread)
+    return [slopes(fit, partial(population, fit, draws, given=at), times) for draws in both]
+
+
+def subject_peaks(fit: Fitted, peak: Peak, level: float) -> Array:
+    """The population's `peak` in each subject's a + b f(c): the time and the velocity, with their limits; (N, 2, 3)."""
+    assert isinstance(fit.shape, CurveShape)
+    model, draws, observed = fit.shape.model, fit.solution.spread, fit.problem.panel.times
+    typical, structure = typical_subject(fit, np.array(peak.troughs), None)
+    low, high = np.sort(terms(model, typical, structure.means(fit.fixed[None]))[2][0])
+    # A subject may peak before its first visit or after its last.
+    edges = np.linspace(observed.min() - np.ptp(observed) / 5, observed.max() + np.ptp(observed) / 5, 501)
+    panel, times = typical_subject(fit, edges, None)[0], (edges[1:] + edges[:-1]) / 2
+    some, rows = np.linspace(0, len(draws.effects) - 1, min(len(draws.effects), 200)).astype(int), []
+    mean = fit.shape.mean(panel, draws.coefficients[some])
+    for effects in draws.effects[some].transpose(1, 0, 2)[:, :, None]:
+        speeds, axis = np.diff(mean.values(effects)) / np.diff(edges), terms(model, panel, effects)[2][:, 1:]
+        places = highest(speeds, (axis >= low) & (axis <= high), True)
+        rows.append(
+            [
+                bands.interval(float(np.median(x)), x, level)
+                for x in (times[places], speeds[np.arange(len(some)), places])
+            ]
+        )
+    return np.array(rows)

@@ -1,11 +1,14 @@
 """Standard errors and intervals of theta, from the Fisher information of the linearised model."""
 
+import re
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.special import expit, logit
 
-from snmmstudy.errors import InputError
+from snmmstudy.errors import InputError, listing
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.noise.kinds import WHITE
 from snmmstudy.estimation.problem.means import KnownShape
@@ -42,6 +45,34 @@ def parameter_table(fit: Fitted, level: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["parameter", "estimate", "std_error", "ci_low", "ci_high", "note"])
 
 
+class WaldTest(NamedTuple):
+    """Wald's statistic and its degrees of freedom. The p-value refers their ratio to an F law."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def test_covariate(fit: Fitted, term: str) -> WaldTest:
+    """Test that every coefficient which involves a covariate is zero; or those of one term, as the table names it."""
+    covariates = fit.covariates
+    named = [
+        term.strip("`") in (*reads, re.sub(r"\[.*?]", "", name), name)
+        for name, reads in zip(covariates.terms, covariates.reads, strict=True)
+    ]
+    if not any(named):
+        raise InputError(
+            f"{term!r} has no coefficient in this fit, whose covariates are {listing(covariates.columns) or 'none'}"
+        )
+    places = covariates.n_own + np.flatnonzero(named)
+    values = fit.solution.parameters.fixed[places]
+    statistic = float(values @ np.linalg.solve(fit.marginal.fixed_covariance[places][:, places], values))
+    # Estimated correlations cost degrees of freedom, as in Hotelling's test.
+    df, lost = _fixed_df(fit)[places].min(), (len(set(covariates.acts_on[places])) - 1) * fit.problem.structure.full
+    rest = max(df - lost, 1)
+    return WaldTest(statistic, len(places), float(stats.f.sf(statistic / len(places) * rest / df, len(places), rest)))
+
+
 def noise_table(fit: Fitted) -> dict[str, str | float]:
     """The kind of noise that was used, and its parameters."""
     noise = fit.solution.noise
@@ -69,6 +100,12 @@ def _between_df(fit: Fitted) -> Array:
     return np.maximum(len(fit.effects) - np.bincount(fit.problem.structure.targets), 1)
 
 
+def _fixed_df(fit: Fitted) -> Array:
+    structure = fit.problem.structure
+    within = max(len(fit.problem.panel) - len(fit.effects) - len(structure.targets), 1)
+    return np.where(structure.latent, _between_df(fit)[structure.targets], within)
+
+
 def _fixed_rows(fit: Fitted, tails: Array) -> list[tuple]:
     structure, transform = fit.problem.structure, fit.covariates.uncentre()
     estimates = transform @ fit.solution.parameters.fixed
@@ -76,9 +113,7 @@ def _fixed_rows(fit: Fitted, tails: Array) -> list[tuple]:
     if (level := fit.problem.level) is not None:
         # The mean level trades against f's constant, which the information given f does not see.
         errors[level] = max(errors[level], np.std(fit.solution.spread.fixed @ transform[level]))
-    within = max(len(fit.problem.panel) - len(fit.effects) - len(estimates), 1)
-    df = np.where(structure.latent, _between_df(fit)[structure.targets], within)
-    intervals = estimates[:, None] + errors[:, None] * stats.t.ppf(tails, df[:, None])
+    intervals = estimates[:, None] + errors[:, None] * stats.t.ppf(tails, _fixed_df(fit)[:, None])
     intervals[fit.unidentified] = np.nan
     errors[fit.unidentified & ~structure.latent] = np.nan
     logged = _logged(fit)

@@ -1,5 +1,6 @@
 """Draws of the population curve, and of known and new subjects' curves."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,19 +9,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from snmmstudy.errors import InputError, listing
+from snmmstudy.errors import FitWarning, InputError, listing
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
-from snmmstudy.estimation.inputs.observations import (
-    Names,
+from snmmstudy.estimation.inputs.columns import (
     column,
     id_text,
     number_subjects,
     numbers,
     read_responses,
+    row_values,
+    subject_labels,
     subject_values,
 )
 from snmmstudy.estimation.linearised.local import search_modes
+from snmmstudy.estimation.models.effects import Structure
 from snmmstudy.estimation.noise import latent
 from snmmstudy.estimation.noise.latent import Hidden
 from snmmstudy.estimation.noise.law import INFLATIONS
@@ -34,23 +37,29 @@ _ROWS = 4000  # predicted at once
 _LEAST_DRAWS = 400
 
 
-def population(fit: Fitted, draws: Draws, times: Array, given: Mapping[str, Any] | None = None) -> Array:
-    """The curves (D, n) of a subject whose random effects are zero; by default, with the average covariates.
-
-    `given` holds values of the covariates and of the columns that a known function reads.
-    """
+def typical_subject(fit: Fitted, times: Array, given: Mapping[str, Any] | None) -> tuple[Panel, Structure]:
+    """One subject at these times, with the `given` covariates and columns, and the average of the others."""
     if not isinstance(given, Mapping | None):
-        raise InputError(f"at must map covariates to values, such as {{'sex': 'female'}}, not {given!r}")
-    given, structure = dict(given or {}), fit.problem.structure
+        raise InputError(f"at and versus must map covariates to values, such as {{'sex': 'female'}}, not {given!r}")
+    given, structure, covariates = dict(given or {}), fit.problem.structure, fit.covariates
     for name in given:
-        if name not in (*fit.covariates.columns, *fit.problem.panel.columns):
-            raise InputError(f"{name!r} is not a covariate of this fit")
+        if name not in (known := [*covariates.columns, *fit.problem.panel.columns]):
+            raise InputError(f"{name!r} is not a covariate of this fit, which has {listing(known) or 'none'}")
     columns = {name: np.full(len(times), given.get(name, x.mean())) for name, x in fit.problem.panel.columns.items()}
-    row = structure.covariates.mean(axis=0, keepdims=True)
-    if given.keys() & set(fit.covariates.columns):
-        row = fit.covariates.at(given)
+    row, changing = (
+        structure.covariates.mean(axis=0, keepdims=True),
+        np.zeros((1, covariates.n_effects - covariates.n_own)),
+    )
+    if given.keys() & set(covariates.columns):
+        row, changing = covariates.at(given)
     panel = Panel(np.zeros(len(times), int), times, np.zeros(len(times)), columns)
-    return fit.values(panel, replace(structure, covariates=row).means(draws.fixed), draws.coefficients)
+    return covariates.attach(panel, changing), replace(structure, covariates=row)
+
+
+def population(fit: Fitted, draws: Draws, times: Array, given: Mapping[str, Any] | None = None) -> Array:
+    """The curves (D, n) of a `typical_subject` whose random effects are zero."""
+    panel, structure = typical_subject(fit, times, given)
+    return fit.values(panel, structure.means(draws.fixed), draws.coefficients)
 
 
 def known_subjects(fit: Fitted, draws: Draws, subjects: Array, rows: Panel) -> Curves:
@@ -60,6 +69,31 @@ def known_subjects(fit: Fitted, draws: Draws, subjects: Array, rows: Panel) -> C
     seen = Seen(panel.take(own), Hidden._make(None if x is None else x[:, own] for x in fit.hidden))
     centres = fit.problem.structure.means(fit.fixed[None])[:, subjects]
     return subject_curves(fit, rows, seen, centres, draws.effects[:, subjects], draws.coefficients)
+
+
+def own_curves(fit: Fitted, subjects: Array, level: float, whole_range: bool, count: int = 100) -> list[pd.DataFrame]:
+    """Some subjects' curves over their own times: ``time, estimate, lower, upper``.
+
+    Other columns follow the nearest row.
+    """
+    panel, nearest, grids = fit.problem.panel, [], []
+    for subject in np.sort(subjects):
+        own = np.arange(*panel.starts[subject : subject + 2])
+        span = panel.times if whole_range or len(np.unique(panel.times[own])) < 4 else panel.times[own]
+        grids.append(np.linspace(span.min(), span.max(), count))
+        nearest.append(own[np.searchsorted((panel.times[own][1:] + panel.times[own][:-1]) / 2, grids[-1])])
+    rows = replace(panel.take(np.concatenate(nearest)), times=np.concatenate(grids), censored=None)
+    estimate, curves = _known(fit, np.sort(subjects), rows, True)
+    table = pd.DataFrame({"time": fit.data.clock.to_user(rows.times), "estimate": estimate})
+    table["lower"], table["upper"] = _limits(fit, estimate, curves, level, False)
+    return [table[rows.subjects == rank] for rank in subjects.argsort().argsort()]
+
+
+def _known(fit: Fitted, subjects: Array, rows: Panel, with_limits: bool) -> tuple[Array, Curves]:
+    average, spread = fit.solution.average, fit.solution.spread
+    curves = known_subjects(fit, average, subjects, rows)
+    others = with_limits and spread.effects is not average.effects
+    return curves.means.mean(axis=0), known_subjects(fit, spread, subjects, rows) if others else curves
 
 
 def new_subject(fit: Fitted, covariates: Array, seen: Panel | None, wanted: Panel) -> tuple[Array, Curves]:
@@ -124,7 +158,7 @@ def _limits(fit: Fitted, estimate: Array, curves: Curves, level: float, noise: b
 def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level: float | None, noise: bool) -> Array:
     """The estimate and, with a level, the two limits at each row of a frame; (3, rows), NaN where the time is."""
     data, result = fit.data, np.full((3, len(frame)), np.nan)
-    labels = column(frame, data.subject)
+    labels = subject_labels(frame, data.names.subject)
     if labels.isna().any():
         raise InputError(
             f"column {data.subject!r}, row {frame.index[labels.isna().to_numpy()][0]}: the subject is missing"
@@ -141,30 +175,37 @@ def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level:
         if level is not None and curves is not None:
             result[1:, order[places]] = _limits(fit, estimate, curves, level, noise)
 
-    old, average, spread = np.flatnonzero(known >= 0), fit.solution.average, fit.solution.spread
+    old = np.flatnonzero(known >= 0)
     for first in range(0, len(old), _ROWS):
         places = old[first : first + _ROWS]
         part = rows.take(places)
         subjects = known[places[part.starts[:-1]]]
-        curves = known_subjects(fit, average, subjects, part)
-        estimate = curves.means.mean(axis=0)
-        if level is not None and spread.effects is not average.effects:
-            curves = known_subjects(fit, spread, subjects, part)
-        store(places, estimate, curves)
+        store(places, *_known(fit, subjects, part, level is not None))
 
     if given is not None and (
-        clash := sorted(numbering.keys() & set(column(given, data.subject).map(id_text)) & set(map(id_text, ids)))
+        clash := sorted(
+            numbering.keys() & set(subject_labels(given, data.names.subject).map(id_text)) & set(map(id_text, ids))
+        )
     ):
         raise InputError(
             f"given has rows of {listing(clash)}, who are in the fit; give new subjects new ids, or fit again with "
             "the new rows"
         )
-    sources = frame if given is None else given
-    names = column(sources, data.subject).map(id_text).to_numpy() if (known < 0).any() else np.empty(0)
+    sources, peeking = frame if given is None else given, False
+    names = subject_labels(sources, data.names.subject).map(id_text).to_numpy() if (known < 0).any() else np.empty(0)
     for code in np.unique(rows.subjects[known < 0]):
         places, own = np.flatnonzero(rows.subjects == code), sources[names == id_text(ids[code])]
         covariates = _covariates(fit, pd.concat([frame[codes == code], own]), ids[code])
-        store(places, *new_subject(fit, covariates, _seen(fit, own, given is not None), rows.take(places)))
+        seen = _seen(fit, own, given is not None)
+        peeking |= given is None and seen is not None
+        store(places, *new_subject(fit, covariates, seen, rows.take(places)))
+    if peeking:
+        warnings.warn(
+            f"The predictions for new subjects used the responses in those very rows, so they are fitted values and "
+            f"no test. To hide them, drop the column {data.response!r} or pass given=; score and compare do that.",
+            FitWarning,
+            stacklevel=3,
+        )
     return result
 
 
@@ -177,25 +218,36 @@ def _rows(
     responses, sides = seen or (np.zeros(len(times)), np.zeros(len(times), int))
     order = np.lexsort((responses, times, codes))
     order = order[np.isfinite(sum(columns.values(), times + responses))[order]]
-    return order, Panel(
-        codes[order],
-        times[order],
-        responses[order],
-        {name: x[order] for name, x in columns.items()},
-        sides[order] if sides[order].any() else None,
-    )
+    columns, censored = {name: x[order] for name, x in columns.items()}, sides[order] if sides[order].any() else None
+    panel = Panel(codes[order], times[order], responses[order], columns, censored)
+    if not fit.data.varying or not len(order):
+        return order, panel
+    values = {name: row_values(column(frame, name).iloc[order]) for name in fit.data.varying}
+    for name in fit.data.covariates:  # they matter here only in interactions
+        values[name] = _by_row(fit, frame.iloc[order], name)
+    return order, fit.covariates.attach(panel, fit.covariates.encode(values)[1])
+
+
+def _by_row(fit: Fitted, rows: pd.DataFrame, name: str) -> list[Any]:
+    """A subject-level covariate on each row: a known subject's own, or else as the rows give it."""
+    labels = subject_labels(rows, fit.data.names.subject).map(id_text)
+    values = dict(zip(map(id_text, fit.data.ids), fit.data.covariates[name], strict=True))
+    if (new := ~labels.isin(values).to_numpy()).any():
+        codes, ids = number_subjects(labels[new])
+        values |= dict(zip(ids, subject_values(column(rows, name)[new], codes, ids), strict=True))
+    return [values[label] for label in labels]
 
 
 def _seen(fit: Fitted, rows: pd.DataFrame, required: bool) -> Panel | None:
     if not required and fit.data.response not in rows.columns:
         return None
     data = fit.data
-    names = Names(data.subject, data.time, data.response, data.censored if data.censored in rows else None, data.limit)
+    names = data.names._replace(censored=data.censored if data.censored in rows else None)
     panel = _rows(fit, rows, np.zeros(len(rows), int), read_responses(rows, names))[1]
     return panel if len(panel) else None
 
 
 def _covariates(fit: Fitted, rows: pd.DataFrame, label: Any) -> Array:
     codes = np.zeros(len(rows), int)
-    values = {name: subject_values(column(rows, name), codes, [label]) for name in fit.covariates.columns}
-    return fit.covariates.for_subjects(values, 1)
+    values = {name: subject_values(column(rows, name), codes, [label]) for name in fit.data.covariates}
+    return fit.covariates.encode({"": [label], **values, **{name: x[:1] for name, x in fit.data.varying.items()}})[0]

@@ -5,16 +5,18 @@ from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from snmmstudy import __version__
-from snmmstudy.errors import InputError
+from snmmstudy.errors import InputError, NeedsCode
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.base.warp import Warp
 from snmmstudy.estimation.dictionary.composing import Dictionary
 from snmmstudy.estimation.dictionary.table import from_entries
+from snmmstudy.estimation.inputs.clock import Clock
 from snmmstudy.estimation.inputs.covariates import Covariates
-from snmmstudy.estimation.inputs.observations import Clock, Observations
+from snmmstudy.estimation.inputs.observations import Observations
 from snmmstudy.estimation.models.effects import Structure
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.noise.kinds import Kind
@@ -24,7 +26,20 @@ from snmmstudy.estimation.problem.state import Draws, Labels, Problem, Solution,
 from snmmstudy.estimation.results.fitted import Fitted
 
 FORMAT, FORMAT_VERSION = "snmmstudy fit", 2
-_DATA = ("subject", "time", "response", "ids", "rows", "covariates", "notes", "censored", "limit")
+_DATA = (
+    "subject",
+    "time",
+    "response",
+    "ids",
+    "rows",
+    "covariates",
+    "notes",
+    "censored",
+    "limit",
+    "subject_columns",
+    "varying",
+    "levels",
+)
 _SOLUTION = ("burn_in", "converged", "message", "curve_df", "notes")
 
 
@@ -105,13 +120,13 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Fitt
         arrays["subjects"], arrays["raw_times"] - clock.centre, arrays["responses"], columns, arrays.get("censored")
     )
     data = Observations(panel=panel, raw_times=arrays["raw_times"], clock=clock, **header["data"])
-    covariates = Covariates(header["formulas"], labels.effects, data.covariates, len(data.ids))
+    covariates = Covariates(header["formulas"], (header.get("model") or header["function"])["effects"], data)
     covariates.centres = arrays["centres"]
     structure = Structure(
         covariates.matrix, covariates.targets, arrays["random"], header["full"], arrays["anchored"], arrays["shrinkage"]
     )
     problem = Problem(
-        panel,
+        covariates.attach(panel),
         structure,
         labels,
         spreads=arrays["spreads"],
@@ -146,7 +161,7 @@ def _shape(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Shap
     saved = header.get("model") or header["function"]
     in_python = any(saved.get(key, "") is None for key in ("a", "b", "c", "function"))
     if in_python and model is None:
-        raise InputError(
+        raise NeedsCode(
             "this fit's model was written in Python, which a saved fit cannot hold; pass it again as model="
         )
     if "function" in header:
@@ -162,7 +177,7 @@ def plain_option(value: Any) -> Any:
     """An estimator's option as JSON. One that JSON cannot hold, such as a Generator, becomes null."""
     if isinstance(value, Dictionary):
         return value.to_config()
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping | pd.Series):
         return {key: plain_option(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         entries = [plain_option(entry) for entry in value]

@@ -1,5 +1,6 @@
 """A fit as text."""
 
+import html
 import textwrap
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from snmmstudy.estimation.problem.means import CurveShape
 from snmmstudy.estimation.results.fitted import Fitted
-from snmmstudy.estimation.results.inference import noise_table
+from snmmstudy.estimation.results.inference import NOT_IDENTIFIED, noise_table
 from snmmstudy.estimation.results.likelihood import LogLikelihood
 
 _WIDTH = 88
@@ -35,10 +36,15 @@ _NOISE = {
 
 
 class Summary(str):
-    """Text that shows as it prints, in a notebook too."""
+    """Text that shows as it prints; and in a notebook, as tables."""
+
+    html: str | None = None
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str | None:
+        return self.html
 
 
 def facts(fit: Fitted, method: str, likelihood: LogLikelihood) -> dict[str, str]:
@@ -49,13 +55,15 @@ def facts(fit: Fitted, method: str, likelihood: LogLikelihood) -> dict[str, str]
         model += f", t = {data.time} - {data.clock.centre:.6g}" if data.clock.centre else ""
     else:
         model = shape.function if isinstance(shape.function, str) else getattr(shape.function, "__name__", "function")
+    least, most = int(counts.min()), int(counts.max())
+    each = f"{least} to " * (least < most) + f"{most} observation" + "s" * (most > 1)
     return {
         "Model": model,
         "Method": f"{method}, {'REML' if fit.problem.restricted else 'ML'}",
         "Response": f"{data.response} over {data.time}" + (" (in days)" if data.clock.kind != "number" else ""),
         "Observations": f"{counts.sum()}"
         + ("" if data.panel.censored is None else f", of which {np.count_nonzero(data.panel.censored)} are censored"),
-        "Subjects": f"{len(counts)} ({data.subject}), with {counts.min()} to {counts.max()} observations each",
+        "Subjects": f"{len(counts)} ({data.subject}), with {each} each",
         "Noise": noise_in_words(fit),
         "Converged": f"{'yes' if solution.converged else 'NO'}, after {len(solution.trace)} iterations",
         "Log-likelihood": f"{likelihood.value:.2f} (Monte Carlo error {likelihood.error:.2f})",
@@ -79,23 +87,38 @@ def noise_in_words(fit: Fitted) -> str:
     return "; ".join(words) + " (chosen from the data)" * ("auto" in fit.problem.noise)
 
 
+def effect_names(fit: Fitted) -> list[str]:
+    """What the model's own effects are, in words."""
+    names = fit.problem.labels.effects[: fit.problem.n_own]
+    if isinstance(fit.shape, CurveShape):
+        return list(fit.shape.model.meanings or names)
+    return [f"log {name}" if logged else name for name, logged in zip(names, fit.shape.logged, strict=True)]
+
+
 def meanings(fit: Fitted) -> list[str]:
     """What each row of the parameter table is, in words."""
-    structure, names = fit.problem.structure, fit.problem.labels.effects
-    if isinstance(fit.shape, CurveShape):
-        names = list(fit.shape.model.meanings or names)
-    else:
-        names = [f"log {name}" if logged else name for name, logged in zip(names, fit.shape.logged, strict=True)]
+    structure, names, covariates = fit.problem.structure, effect_names(fit), fit.covariates
     means = [
         f"median {name[4:]}" if name.startswith("log ") and not fit.problem.labels.numbered else f"mean {name}"
         for name in names
     ]
-    slopes = [f"effect on {names[k]}" for k in structure.targets[len(names) :]]
+    slopes = [
+        f"effect of {term} on {names[k]}"
+        for term, k in zip(covariates.terms, covariates.acts_on[len(names) :], strict=True)
+    ]
     spreads = [
         f"variance of {names[j]}" if j == k else f"correlation of {names[j]} and {names[k]}" for j, k in structure.pairs
     ]
     noise = [_NOISE[name] for name in noise_table(fit) if name in _NOISE]
     return [*means, *slopes, *spreads, "residual variance", *noise]
+
+
+def readable(fit: Fitted, parameters: pd.DataFrame) -> pd.DataFrame:
+    """The parameter table by meaning. A mean that is not identified has no standard error to show."""
+    table = parameters.assign(std_error=parameters["std_error"].mask(parameters["note"] == NOT_IDENTIFIED))
+    table = table.set_axis(["Key", "Estimate", "Standard error", "Lower", "Upper", "Note"], axis=1)
+    table.insert(0, "Parameter", meanings(fit))
+    return table
 
 
 def describe(
@@ -104,15 +127,13 @@ def describe(
     """The text of `summary`."""
     title = "Semiparametric nonlinear" if isinstance(fit.shape, CurveShape) else "Nonlinear"
     lines = [f"{title} mixed-effects model", "=" * _WIDTH]
-    lines += [
-        textwrap.fill(f"{key + ':':<16}{value}", 120, subsequent_indent=" " * 16)
-        for key, value in facts(fit, method, likelihood).items()
-    ]
+    table, known = readable(fit, parameters), facts(fit, method, likelihood)
+    lines += [textwrap.fill(f"{key + ':':<16}{value}", 120, subsequent_indent=" " * 16) for key, value in known.items()]
     width, n_fixed = max(parameters.parameter.str.len().max(), 19) + 1, len(fit.problem.labels.fixed)
     heads = "".join(
         f"{head:>11}" for head in ("Estimate", "Std.Err.", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]")
     )
-    for place, (row, meaning) in enumerate(zip(parameters.to_numpy(), meanings(fit), strict=True)):
+    for place, (row, meaning) in enumerate(zip(table.iloc[:, 1:].to_numpy(), table["Parameter"], strict=True)):
         if place in (0, n_fixed):
             lines += ["-" * _WIDTH, f"{'Variance components' if place else 'Fixed effects':<{width}}{heads}"]
         figures = "".join(f"{'' if pd.isna(value) else format(value, '.5g'):>11}" for value in row[1:5])
@@ -122,4 +143,13 @@ def describe(
         textwrap.fill(f"Warning: {warning}", _WIDTH, subsequent_indent="  ", break_long_words=False)
         for warning in warnings
     ]
-    return Summary("\n".join(lines))
+    summary = Summary("\n".join(lines))
+    parts = [
+        f"<b>{lines[0]}</b>",
+        pd.DataFrame(known, [""]).T.to_html(header=False),
+        table.to_html(index=False, na_rep="", float_format="{:.5g}".format),
+    ]
+    summary.html = "\n".join([*parts, *(f"<p>Warning: {html.escape(warning)}</p>" for warning in warnings)]).replace(
+        "$", "&#36;"
+    )
+    return summary

@@ -143,7 +143,7 @@ class Saem:
 
         marginal = Marginal(problem, self.sampler.curvature, estimate)
         n_fixed, n_effects = len(estimate.fixed), len(problem.spreads)
-        fixed = np.arange(n_effects if self.curve_step.coefficients.size else 0, n_fixed)  # f can mimic any mean
+        fixed = np.arange(problem.n_own if self.curve_step.coefficients.size else 0, n_fixed)  # f can mimic any mean
         columns = [*fixed, *(n_fixed + j * n_effects + k for j, k in problem.structure.pairs), -1]
         variances = np.append(np.diag(marginal.fixed_covariance)[fixed], self._variance_errors(marginal) ** 2)
         names = [*(problem.labels.fixed[j] for j in fixed), *problem.labels.variances(problem.structure.pairs)]

@@ -1,0 +1,148 @@
+"""One column of a user's frame, as numbers, responses, ids or a covariate."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from snmmstudy.censoring import split_mark
+from snmmstudy.errors import InputError, missing_column
+from snmmstudy.estimation.base.numerics import Array
+
+JOINT = " / "  # between the parts of an id that has several columns
+
+
+class Names(NamedTuple):
+    """The columns that a fit reads."""
+
+    subject: str | Sequence[str]
+    time: str
+    response: str
+    censored: str | None = None  # -1 below the limit, 0 seen, 1 above
+    limit: float | str | None = None  # of a censored response that has no number; or a column of them
+
+
+def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """One column, or an error with the nearest names."""
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"the data must be a pandas DataFrame, not {type(frame).__name__}")
+    if name not in frame.columns:
+        raise missing_column(name, frame.columns)
+    if isinstance(values := frame[name], pd.DataFrame):
+        raise InputError(f"{values.shape[1]} columns are named {name!r}")
+    return values
+
+
+def numbers(values: pd.Series, hint: str = "") -> Array:
+    """A column as floats, with NaN where it is missing. Text and infinity are refused."""
+    if pd.api.types.is_datetime64_any_dtype(values) or pd.api.types.is_timedelta64_dtype(values):
+        raise InputError(f"column {values.name!r} holds dates or durations, where numbers are needed")
+    numeric = values if pd.api.types.is_numeric_dtype(values) else pd.to_numeric(values.astype(object), errors="coerce")
+    result = numeric.to_numpy(float, na_value=np.nan)
+    bad = ~np.isfinite(result)
+    if bad.any() and (bad := bad & values.notna().to_numpy()).any():
+        first = int(bad.argmax())
+        raise InputError(
+            f"column {values.name!r}, row {values.index[first]}: '{values.iloc[first]}' is not a finite number{hint}"
+        )
+    return result
+
+
+def read_responses(frame: pd.DataFrame, names: Names) -> tuple[Array, Array]:
+    """The responses, of which a censored one is its limit; and the side on which each is censored, or zero."""
+    values, sides = column(frame, names.response), np.zeros(len(frame), int)
+    if not pd.api.types.is_numeric_dtype(values):
+        cells = values.astype(object).tolist()
+        marks = {cell: split_mark(cell) for cell in cells if isinstance(cell, str)}
+        if any(side for side, _ in marks.values()):
+            sides = np.array([marks[cell][0] if isinstance(cell, str) else 0 for cell in cells])
+            texts = [marks[cell][1] if isinstance(cell, str) else cell for cell in cells]
+            values = pd.Series(texts, values.index, dtype=object, name=values.name)
+    responses = numbers(values).copy()
+    if names.censored is not None:
+        flags = numbers(given := column(frame, names.censored))
+        bad = ~np.isin(np.nan_to_num(flags), (-1, 0, 1)) | (sides * flags < 0) | pd.api.types.is_bool_dtype(given)
+        if bad.any():
+            raise InputError(
+                f"column {names.censored!r}, row {frame.index[bad.argmax()]}: '{given.iloc[bad.argmax()]}' must be -1 "
+                "for a response below its limit, 0 for one that was seen, or 1 for one above"
+            )
+        sides = np.where(sides == 0, np.nan_to_num(flags).astype(int), sides)
+    if (lacking := (sides != 0) & np.isnan(responses)).any():
+        limit = numbers(column(frame, names.limit)) if isinstance(names.limit, str) else np.array(names.limit, float)
+        responses = np.where(lacking, limit, responses)
+        if (lacking := lacking & np.isnan(responses)).any():
+            raise InputError(
+                f"column {names.response!r}, row {frame.index[lacking.argmax()]}: "
+                f"'{column(frame, names.response).iloc[lacking.argmax()]}' is censored, but at what? Give the limit, "
+                "as "
+                "a number or a column, with data.limit (in Python, limit=); or write it in the cell, as in '<0.5'"
+            )
+    return responses, sides
+
+
+def id_text(value: Any) -> str:
+    """The text by which a subject is matched, so that 7, 7.0 and "7" are one subject and "007" is another."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def number_subjects(labels: pd.Series) -> tuple[Array, list[Any]]:
+    """Each row's subject number, and the subjects in natural order (2 before 10)."""
+    codes, found = pd.factorize(labels)
+    texts = [id_text(value) for value in found.tolist()]
+    originals = dict(zip(texts, found.tolist(), strict=True))
+    order = sorted(originals, key=lambda text: (re.sub(r"\d+", lambda digits: digits[0].zfill(30), text), text))
+    ranks = {text: rank for rank, text in enumerate(order)}
+    return np.array([ranks[text] for text in texts], int)[codes], [originals[text] for text in order]
+
+
+def subject_labels(frame: pd.DataFrame, names: str | Sequence[str]) -> pd.Series:
+    """Each row's subject. Several columns, such as a site and a number within it, are joined."""
+    if not isinstance(names, list | tuple):
+        return column(frame, names)  # type: ignore[arg-type]
+    if not names:
+        raise InputError("subject must name at least one column")
+    parts = [column(frame, name).astype(object).map(id_text, na_action="ignore") for name in names]
+    # Doubling a slash within a part keeps different subjects apart.
+    texts = [
+        None if pd.isna(row).any() else JOINT.join(x.replace("/", "//") for x in row) for row in np.transpose(parts)
+    ]
+    return (
+        column(frame, names[0])
+        if len(names) == 1
+        else pd.Series(texts, frame.index, object, JOINT.join(map(str, names)))
+    )
+
+
+def covariate_values(values: pd.Series) -> pd.Series:
+    """A covariate as text, whole numbers, floats or truth values."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object).map(id_text, na_action="ignore")  # numbered levels are still levels
+    elif not pd.api.types.is_string_dtype(values.dropna()) and pd.api.types.infer_dtype(values) != "boolean":
+        values = pd.Series(numbers(values), values.index, name=values.name)
+        values = values.astype(int) if (values % 1 == 0).all() else values
+    return values.astype(object)
+
+
+def subject_values(values: pd.Series, codes: Array, ids: list[Any]) -> list[Any]:
+    """A covariate's one value for each subject. It may be written on any of the subject's rows."""
+    groups = covariate_values(values).groupby(codes)
+    counts = groups.nunique().to_numpy()
+    if (counts != 1).any():
+        first = int((counts != 1).argmax())
+        fault = "is missing for" if counts[first] == 0 else "must be constant, but varies within"
+        raise InputError(f"the covariate {values.name!r} {fault} subject '{ids[first]}'")
+    return groups.first().tolist()
+
+
+def row_values(values: pd.Series) -> list[Any]:
+    """A covariate that changes within a subject, on every row."""
+    if (absent := values.isna().to_numpy()).any():
+        raise InputError(
+            f"column {values.name!r}, row {values.index[absent.argmax()]}: the value is missing; a covariate that "
+            "changes "
+            "within a subject is needed on every row"
+        )
+    return covariate_values(values).tolist()

@@ -1,0 +1,54 @@
+"""The report's figures, for notebooks and papers."""
+
+from collections.abc import Callable
+
+from matplotlib.figure import Figure
+
+from snmmstudy.errors import InputError, check_choice
+from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
+from snmmstudy.estimation.results.inference import check_level
+from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.report import check_figures, fit_figures
+from snmmstudy.report.style import styled
+
+_KINDS: dict[str, Callable[..., Figure]] = {
+    "curve": lambda fit, level: fit_figures.population({fit.method: fit}, level),
+    "groups": fit_figures.groups,
+    "contrast": fit_figures.contrasts,
+    "velocity": fit_figures.velocity,
+    "subjects": lambda fit, level: fit_figures.subjects({fit.method: fit}, fit_figures.shown_subjects(fit), level),
+    "aligned": lambda fit, _: fit_figures.alignment(fit),
+    "vpc": check_figures.predictive_check,
+    "noise": lambda fit, _: check_figures.noise(fit),
+    "residuals": lambda fit, _: check_figures.residuals(fit),
+    "effects": lambda fit, _: check_figures.effects(fit),
+    "traces": lambda fit, _: check_figures.traces(fit),
+}
+
+
+def plot(fit: Fit, kind: str = "curve", level: float = 0.95) -> Figure:
+    """One of the figures of a fit's report.
+
+    Parameters
+    ----------
+    fit : SNMM or NLME
+        A fitted one.
+    kind : str
+        ``"curve"``, ``"groups"``, ``"contrast"``, ``"velocity"``, ``"subjects"`` or ``"aligned"``; or one of the
+        checks, ``"vpc"`` (a visual predictive check), ``"noise"``, ``"residuals"``, ``"effects"`` and ``"traces"``.
+    level : float
+        Of the bands.
+
+    Returns
+    -------
+    Figure
+        A notebook shows it, and its ``savefig`` writes it. It does not touch pyplot's state.
+    """
+    check_choice("kind of plot", kind, _KINDS)
+    check_level(level)
+    if not isinstance(fit, Fit) or "fitted_" not in vars(fit):
+        raise InputError("plot needs a fitted SNMM or NLME")
+    if kind in ("velocity", "aligned") and not isinstance(fit, SNMM):
+        raise InputError(f"the {kind} plot is for SNMM, and not for a known function")
+    with styled():
+        return _KINDS[kind](fit, level)
