@@ -7,13 +7,23 @@ PYTHON ?= $(or $(call usable,14),$(call usable,99),$(error snmmstudy needs Pytho
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: study test lint reports
+.PHONY: study test test-slow test-lowest lint reports
 
 study: $(VENV)/.core
 	$(BIN)/python -m snmmstudy.run +experiment=semiparam $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -m slow -s $(ARGS)
+
+# Every direct dependency at its stated lowest version. These have wheels for Python 3.11 and 3.12.
+test-lowest: $(VENV)/.core
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python '>=3.11,<3.13' $(VENV)-lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable '.[test]'
+	$(VENV)-lowest/bin/python -m pytest -n auto --maxprocesses 4 $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -73,6 +73,9 @@ data:
   sheet: null
   censored: null    # a column: -1 below the limit, 0 seen, 1 above
   limit: null       # a number or a column, for cells such as BLQ
+  wide: null        # true: a column for each time
+  yearfirst: null
+  fill_down: null   # true: a blank id is the one above
 
 auction:
   item: Palm Pilot M515 PDA

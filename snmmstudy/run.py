@@ -32,6 +32,10 @@ _PACKAGE = Path(__file__).resolve().parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
 # A sweep's jobs may run on other machines, which the environment reaches.
 _SWEEP_DIR = "SNMMSTUDY_SWEEP_DIR"
+_TEXT_KEYS = {"output_dir", "covariates", "truth.fit", "auction.item", "auction.cache", "auction.sha256"} | {
+    f"data.{key}" for key in ("path", "subject", "time", "response", "sheet", "censored", "encoding")
+}
+_NOT_TEXT = re.compile(r"(?<![^\[,]) *([+-]?(?:[\d_.]+(?:e[+-]?\d+)?|inf)|nan|true|false) *(?![^\],])", re.IGNORECASE)
 
 OmegaConf.register_new_resolver("divide", lambda a, b: a / b, replace=True)
 
@@ -60,6 +64,14 @@ def _translated() -> Iterator[None]:
         raise InputError(" ".join(text.split("\n\n")[0].split())) from None
 
 
+def as_typed(word: str) -> str:
+    """An override, with names and paths quoted where Hydra would read 1.10 or 2024_01 as a number."""
+    key, equals, value = word.partition("=")
+    if key.lstrip("+") not in _TEXT_KEYS or re.search("['\"$]", value):
+        return word
+    return key + equals + _NOT_TEXT.sub(r"'\1'", value)
+
+
 def _settings(config: DictConfig) -> Settings:
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     return parse(values)
@@ -68,7 +80,7 @@ def _settings(config: DictConfig) -> Settings:
 def compose(overrides: Sequence[str]) -> Settings:
     """The settings that these command-line words give."""
     if GlobalHydra.instance().is_initialized():
-        return _settings(hydra.compose("config", list(overrides)))
+        return _settings(hydra.compose("config", list(map(as_typed, overrides))))
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         return compose(overrides)
 
@@ -178,6 +190,7 @@ def main() -> None:
     """Run what the command line asks for."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra hands its errors over
     os.environ.pop(_SWEEP_DIR, None)
+    sys.argv[1:] = map(as_typed, sys.argv[1:])
     stop_on_sigterm()
     with plain_errors(), _translated(), _lazy_help_allowed(), SweepPlanner.held:
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()

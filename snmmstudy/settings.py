@@ -145,6 +145,9 @@ class Data(_Group):
     sheet: str | None
     censored: str | None = None
     limit: float | str | None = None
+    wide: bool | None = None
+    yearfirst: bool | None = None
+    fill_down: bool | None = None
 
 
 class Auction(_Group):
@@ -252,7 +255,8 @@ class Settings(_Group):
             )
         if not self.truth.range[0] < self.truth.range[1]:
             raise InputError(f"truth.range must be [low, high], not {list(self.truth.range)}")
-        absent = [f"data.{key}" for key in ("path", "subject", "time", "response") if getattr(self.data, key) is None]
+        needed = ("path", "subject") if self.data.wide else ("path", "subject", "time", "response")
+        absent = [f"data.{key}" for key in needed if getattr(self.data, key) is None]
         if self.name == "fit" and absent:
             raise InputError(f"+experiment=fit needs the file and its columns; set {', '.join(absent)}")
         return self

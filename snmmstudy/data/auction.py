@@ -1,7 +1,7 @@
 """From eBay's bid histories to the live prices that the paper's third study models."""
 
 import tempfile
-import zipfile
+import time
 from bisect import bisect_right
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from snmmstudy import files
 from snmmstudy.data import cells
 from snmmstudy.data.sheets import read_sheet
 from snmmstudy.errors import InputError, check_choice
@@ -17,6 +18,7 @@ from snmmstudy.errors import InputError, check_choice
 # eBay's bid increments, in cents: below each price, and above the last.
 _PRICES = (100, 500, 2500, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000)
 _INCREMENTS = (5, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000)
+_WAITS = (1, 2, 4)  # seconds before each further try
 _TEXT, _NUMBERS = ("auctionid", "bidder", "item", "auction_type"), ("bid", "bidtime", "openbid", "price")
 
 
@@ -64,13 +66,17 @@ def load_auctions(path: Path, item: str, days: int) -> Auctions:
 
 
 def _read(path: Path) -> pd.DataFrame:
-    if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as folder:
+    if path.suffix.lower() == ".zip":
+        with (
+            files.unpacking(path, "a zip archive"),
+            files.open_zip(path) as archive,
+            tempfile.TemporaryDirectory() as folder,
+        ):
             members = [name for name in archive.namelist() if Path(name).name == "auction.csv"]
             if not members:
                 raise InputError(f"'{path}' holds no auction.csv")
             return _read(Path(archive.extract(members[0], folder)))
-    rows, columns, sample, _ = read_sheet(path, _TEXT + _NUMBERS, None, None, None)
+    rows, columns, sample, *_ = read_sheet(path, _TEXT + _NUMBERS)
     table: dict[str, object] = {name: [str(cell).strip() for cell in columns[name]] for name in _TEXT}
     for name in _NUMBERS:
         table[name] = values = cells.to_numbers(name, columns[name], rows, None, sample)
@@ -84,17 +90,31 @@ def download(url: str, sha256: str, cache: str | None) -> Path:
     import pooch
 
     pooch.get_logger().setLevel("WARNING")
-    try:
-        folder = Path(cache).expanduser() if cache else pooch.os_cache("snmmstudy")
-        downloader = pooch.HTTPDownloader(timeout=30)
-        return Path(pooch.retrieve(url, f"sha256:{sha256}", "online-auctions.zip", folder, downloader=downloader))
-    except (OSError, ValueError) as error:
-        cause = (
-            "it does not have the expected SHA-256 hash"
-            if "hash" in str(error)
-            else f"the download failed ({type(error).__name__})"
-        )
-        raise InputError(
-            f"cannot get the auction data: {cause}. Get 'Online Auctions Dataset.zip' from "
-            "https://doi.org/10.5281/zenodo.11259259, and set data.path to it or to the auction.csv inside"
-        ) from None
+    folder = Path(cache).expanduser() if cache else pooch.os_cache("snmmstudy")
+    for wait in (*_WAITS, None):
+        try:
+            downloader = pooch.HTTPDownloader(timeout=30)
+            return Path(pooch.retrieve(url, f"sha256:{sha256}", "online-auctions.zip", folder, downloader=downloader))
+        except (OSError, ValueError) as error:
+            cause, passing = _diagnose(error, folder)
+        if wait is None or not passing:
+            break
+        time.sleep(wait)
+    raise InputError(
+        f"cannot get the auction data: {cause}. Get 'Online Auctions Dataset.zip' from "
+        "https://doi.org/10.5281/zenodo.11259259, and set data.path to it or to the auction.csv inside"
+    )
+
+
+def _diagnose(error: Exception, folder: Path) -> tuple[str, bool]:
+    """The cause in words, and whether another try may succeed."""
+    if (response := getattr(error, "response", None)) is not None:
+        status = response.status_code
+        return f"the download failed with status {status} ({response.reason})", status >= 500 or status in (408, 429)
+    if hasattr(error, "request"):  # an error of the connection
+        return f"the download failed ({type(error).__name__})", not isinstance(error, ValueError)
+    if isinstance(error, OSError):
+        return f"the cache folder '{folder}' cannot be written to; set auction.cache to another", False
+    return "it does not have the expected SHA-256 hash" if "hash" in str(
+        error
+    ) else f"the download failed ({error})", False

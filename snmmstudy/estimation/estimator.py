@@ -303,11 +303,12 @@ class MixedEffectsEstimator(BaseEstimator):
     def load(cls, path: str | PathLike[str], model: Any = None) -> Any:
         """Read a saved fit. Pass `model` again if it was written as Python functions."""
         header, arrays = files.read_archive(Path(path))
-        try:
-            fit = saving.unpack(header, arrays, model)
+        with files.unpacking(Path(path), "a saved fit"):
+            try:
+                fit = saving.unpack(header, arrays, model)
+            except InputError as error:
+                raise type(error)(f"'{path}': {error}") from None
             estimator = cls._kinds[header["estimator"]](**{"noise": "white"} | header["options"])  # as in format 1
-        except (KeyError, TypeError, IndexError) as error:
-            raise InputError(f"'{path}' is damaged: {type(error).__name__} {error}") from None
-        if estimator.model is None:
-            estimator.model = fit.shape.model if isinstance(fit.shape, CurveShape) else fit.shape.function
-        return estimator._adopt(fit, warn=False)
+            if estimator.model is None:
+                estimator.model = fit.shape.model if isinstance(fit.shape, CurveShape) else fit.shape.function
+            return estimator._adopt(fit, warn=False)

@@ -1,6 +1,5 @@
 """The report of the auction study."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.files import read_json
 from snmmstudy.report import claims, comparison, fit_figures
 from snmmstudy.report import fit as single
 from snmmstudy.report.page import Page
@@ -27,7 +27,7 @@ def report(folder: Path, trust: bool) -> str:
     settings, departures = folders.read_settings(folder), folders.read_manifest(folder)["departures"]
     if not (folder / AUCTION).exists():
         raise InputError(f"the study in '{folder}' is unfinished; run its command again")
-    fits, stored = single.load_fits(folder, settings, trust), json.loads((folder / AUCTION).read_text(encoding="utf-8"))
+    fits, stored = single.load_fits(folder, settings, trust), read_json(folder / AUCTION)
     fit, level = fits[settings.methods[0]], settings.level
     single.write_outputs(folder, fit, level)
     rows = fit.residuals()

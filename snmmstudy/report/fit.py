@@ -1,6 +1,5 @@
 """The report of a fit to one data set: the answers first, and the algorithm last."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from snmmstudy.estimation.dictionary.families import SMOOTH
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.results import summary
 from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.files import read_json
 from snmmstudy.report import answers, check_figures, fit_figures
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import with_errors
@@ -39,7 +39,7 @@ def load_fits(folder: Path, settings: Settings, trust: bool) -> dict[str, Fit]:
 def report(folder: Path, trust: bool) -> str:
     """The report of `+experiment=fit`."""
     settings = folders.read_settings(folder)
-    stored = json.loads((folder / COMPARISON).read_text(encoding="utf-8")) if (folder / COMPARISON).exists() else {}
+    stored = read_json(folder / COMPARISON) if (folder / COMPARISON).exists() else {}
     comparisons = {hide: stored[hide] for hide in settings.hidden if hide in stored}
     return write(
         folder, load_fits(folder, settings, trust), Path(str(settings.data.path)).name, settings.level, comparisons
@@ -182,12 +182,9 @@ def _warnings(page: Page, fit: Fit, warnings: list[str]) -> None:
         table = rows[["row", "subject", "time", "response", "fitted", "outlier_probability"]]
         shown = table.nlargest(50, "outlier_probability").sort_index().astype({"subject": str}).map(number, digits=5)
         shown = shown.set_axis(["Row", "Subject", "Time", data.response + " ", "Fitted", "Probability"], axis=1)
-        caption = (
-            f"The {len(rows)} rows that are probably outliers{' (the first 50)' * (len(rows) > 50)}. None is deleted."
-        )
-        page.table(
-            "outliers", caption.replace("The 1 rows that are probably outliers", "A probable outlier"), shown, table
-        )
+        effect = "discounts" if fit.noise_["tails"] == "heavy" else "may be distorted by"
+        caption = f"Possible outliers: {len(rows)}{', of which 50 are listed' * (len(rows) > 50)}. "
+        page.table("outliers", f"{caption}The fit {effect} them; none is deleted.", shown, table, printed=True)
 
 
 def _comparisons(page: Page, comparisons: Mapping[str, Any], percent: str) -> None:

@@ -1,6 +1,7 @@
 """A result folder: its manifest, its lock, and the refusal to mix results of different settings."""
 
 import json
+import os
 import platform
 import re
 import subprocess
@@ -17,7 +18,8 @@ from filelock import FileLock, Timeout
 from snmmstudy import __version__
 from snmmstudy.errors import InputError
 from snmmstudy.files import write_text
-from snmmstudy.settings import WHITE, Settings, differences, parse
+from snmmstudy.settings import EXPERIMENTS, WHITE, Settings, differences, parse
+from snmmstudy.study.store import READ_ONLY
 
 FORMAT_VERSION, MANIFEST = 2, "manifest.json"
 Conflicts = dict[str, tuple[Any, Any]]
@@ -45,16 +47,35 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
         version = int(manifest["format_version"])
+        if version <= FORMAT_VERSION:
+            manifest = _from_version_1(manifest) if version < 2 and manifest.get("settings") else dict(manifest)
+            _check_entries(manifest)
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"'{folder}' is not a result folder: it has no {MANIFEST}") from None
-    except (ValueError, KeyError, TypeError):
+    except OSError as error:
+        raise InputError(f"cannot read '{folder / MANIFEST}': {error.strerror}") from None
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
         raise InputError(f"'{folder / MANIFEST}' is damaged, or is not snmmstudy's") from None
     if version > FORMAT_VERSION:
         raise InputError(
             f"'{folder}' is in format version {version}; snmmstudy {__version__} reads up to {FORMAT_VERSION}, so "
             "upgrade it"
         )
-    return _from_version_1(manifest) if version < 2 and manifest.get("settings") else dict(manifest)
+    return manifest
+
+
+def _check_entries(manifest: Mapping[str, Any]) -> None:
+    """Among other things, that no name leads out of the folder, or to a module."""
+    names = [*manifest.get("parts", ()), *(point["folder"] for point in manifest.get("points", ()))]
+    kind, texts = manifest["experiment"], [manifest["created"], manifest["versions"]["snmmstudy"]]
+    if (
+        kind not in (*EXPERIMENTS, "sweep")
+        or not all(re.fullmatch(r"(?!\.+$)[\w.,=+-]+", name) for name in names)
+        or not all(isinstance(text, str) for text in texts)
+        or not isinstance(manifest["inputs"], dict)
+        or not (isinstance(manifest["points"], list) if kind == "sweep" else manifest["settings"]["name"] == kind)
+    ):
+        raise ValueError(kind)
 
 
 def _from_version_1(manifest: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,7 +120,8 @@ def locked(folder: Path) -> Iterator[None]:
     except Timeout:
         raise InputError(f"'{folder}' is in use by another run; wait for it, or set another output_dir") from None
     except OSError as error:
-        raise InputError(f"cannot write to '{folder}' ({error.strerror}); set another output_dir") from None
+        advice = READ_ONLY if os.path.exists(folder / MANIFEST) else "set another output_dir"
+        raise InputError(f"cannot write to '{folder}' ({error.strerror}); {advice}") from None
     try:
         yield
     finally:

@@ -1,6 +1,5 @@
 """Reading a result folder back as DataFrames."""
 
-import json
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from snmmstudy import files
 from snmmstudy.errors import InputError
 from snmmstudy.settings import SIMULATIONS, Settings
 from snmmstudy.study import folders, measures, points, store
@@ -58,17 +58,11 @@ def load_results(folder: str | PathLike[str]) -> Results:
         tables = {"estimates": estimates, "summary": measures.summarise(estimates, truth)}
         tables |= {"curves": measures.summarise_curves(estimates), "paired": measures.paired(estimates, truth)}
     elif kind == "theory":
-        stored = json.loads(_stored(folder, THEORY).read_text(encoding="utf-8"))
-        tables = {name: pd.DataFrame(rows) for name, rows in stored.items()}
+        with files.unpacking(folder / THEORY, "the theory's results"):
+            tables = {name: pd.DataFrame(rows) for name, rows in files.read_json(_stored(folder, THEORY)).items()}
     elif kind in ("fit", "auction"):
-        options: dict[str, Any] = {
-            "dtype": {"subject": str},
-            "keep_default_na": False,
-            "na_values": [""],
-        }
         tables = {
-            name: pd.read_csv(_stored(folder, f"{name}.csv"), **options)
-            for name in ("parameters", "subjects", "fitted", "curve")
+            name: _read_csv(_stored(folder, f"{name}.csv")) for name in ("parameters", "subjects", "fitted", "curve")
         }
     else:
         tables = stack(parts(folder))[0]
@@ -100,6 +94,11 @@ def parts(folder: Path) -> list[Part]:
         return [(folder / point.folder, points.shown(point.values)) for point in points.stored(folder)]
     names = manifest.get("parts", [])
     return [(folder / name, {"experiment": name}) for name in names if (folder / name / folders.MANIFEST).exists()]
+
+
+def _read_csv(path: Path) -> pd.DataFrame:
+    with files.unpacking(path, "a table that the report writes"):
+        return pd.read_csv(path, dtype={"subject": str}, keep_default_na=False, na_values=[""])
 
 
 def _stored(folder: Path, name: str) -> Path:
@@ -146,6 +145,7 @@ def _estimates(folder: Path, settings: Settings) -> pd.DataFrame:
     if not rows:
         raise Unfinished(f"'{folder}' holds no finished fit yet; run its command again")
     rows.sort(key=lambda row: (row[0], settings.methods.index(row[1]), settings.criteria.index(row[2])))
-    table = pd.DataFrame(rows, columns=columns).astype({column: float for column in columns[1:] if column not in _TEXT})
+    with files.unpacking(folder / store.FILE, "a study's fits"):
+        table = pd.DataFrame(rows, columns=columns).astype({name: float for name in columns[1:] if name not in _TEXT})
     # Release 0.1.0 stored a missing band as one that covers nothing.
     return table.assign(coverage=table["coverage"].where(table["band_width"].notna()))

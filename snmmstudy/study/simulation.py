@@ -41,7 +41,7 @@ def check(settings: Settings) -> None:
 
 def run(settings: Settings, folder: Path) -> None:
     """Fit and store what is missing."""
-    with Store(folder) as store:
+    with Store(folder, writable=True) as store:
         if not store.context:
             store.context = _context(settings)
         finished = {

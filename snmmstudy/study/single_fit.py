@@ -20,7 +20,7 @@ from snmmstudy.estimation.comparing import compare
 from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.inputs.formulas import formula_columns, formulas_by_effect
 from snmmstudy.estimation.snmm import SNMM
-from snmmstudy.files import write_text
+from snmmstudy.files import read_json, write_text
 from snmmstudy.settings import WHITE, Settings
 from snmmstudy.study import validation
 from snmmstudy.study.building import build_estimator, build_model
@@ -51,7 +51,10 @@ def read_source(settings: Settings) -> Source:
         frame, n_found, n_matching = auction.load_auctions(path, options.item, options.days)
         names, facts = Names("auction", "day", "root_price"), {"n_found": n_found, "n_matching": n_matching}
     else:
-        names, facts = Names(data.subject or "", str(data.time), str(data.response), data.censored, data.limit), {}
+        names, facts = (
+            Names(data.subject or "", data.time or "time", data.response or "response", data.censored, data.limit),
+            {},
+        )
         covariates = formula_columns(formulas_by_effect(settings.covariates, build_model(settings).effects))
         others = [*covariates, *(name for name in names[3:] if isinstance(name, str))]
         frame = read_table(
@@ -97,7 +100,7 @@ def run(settings: Settings, source: Source, folder: Path) -> None:
 
 def _compare(settings: Settings, source: Source, path: Path) -> None:
     """Cross-validate the methods, and joint_saem with white noise, as far as that is not stored."""
-    stored = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+    stored = read_json(path) if path.exists() else {}
     models = {
         name: build_estimator(settings, name, settings.criteria[0], np.random.default_rng(settings.seed))
         for name in settings.methods

@@ -1,13 +1,20 @@
 """A study's fits, in SQLite: each is stored in one transaction as it ends, so a crash loses only those under way."""
 
 import json
+import shutil
 import sqlite3
 from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import TracebackType
 from typing import Any, NamedTuple, Self
 
+from snmmstudy.errors import InputError
+
 FILE = "fits.sqlite"
+READ_ONLY = "make the folder and its files writable, or work on a writable copy of it"
+_ALWAYS = {"replicate": int, "method": str, "criterion": str, "status": str, "message": str}
 
 
 class Task(NamedTuple):
@@ -30,45 +37,85 @@ class Record(NamedTuple):
 
 
 class Store:
-    """The fits of one folder. Only the main process writes, so workers need no shared disk."""
+    """The fits of one folder. Only the main process writes, so workers need no shared disk.
 
-    def __init__(self, folder: Path) -> None:
-        self.connection = sqlite3.connect(folder / FILE, timeout=60)
-        self.connection.executescript(
-            "CREATE TABLE IF NOT EXISTS fits (replicate INTEGER, method TEXT, criterion TEXT, row TEXT, details TEXT,"
-            " PRIMARY KEY (replicate, method, criterion));"
-            "CREATE TABLE IF NOT EXISTS context (id INTEGER PRIMARY KEY, value TEXT);"
-        )
+    Unless it is `writable`, nothing in the folder is changed.
+    """
+
+    def __init__(self, folder: Path, writable: bool = False) -> None:
+        self.path = source = folder / FILE
+        with self._explained(), ExitStack() as stack:
+            journal = folder / f"{FILE}-journal"
+            if crashed := not writable and journal.exists():  # undoing the crash writes, so do that on a copy
+                source = Path(stack.enter_context(TemporaryDirectory())) / FILE
+                with suppress(FileNotFoundError):  # a run under way has just finished with it
+                    shutil.copyfile(journal, source.with_name(journal.name))
+                shutil.copyfile(self.path, source)
+            address = f"{source.resolve().as_uri()}?mode={'rwc' if writable or crashed else 'ro'}"
+            self.connection = stack.enter_context(closing(sqlite3.connect(address, timeout=60, uri=True)))
+            if self.connection.execute("SELECT 1 FROM sqlite_master WHERE type IN ('view', 'trigger')").fetchone():
+                raise ValueError("it holds more than tables")
+            found = self.connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'context'").fetchone()
+            kind = "" if writable or found else "TEMP"
+            self.connection.executescript(
+                f"CREATE {kind} TABLE IF NOT EXISTS fits (replicate INTEGER, method TEXT, criterion TEXT, row TEXT,"
+                " details TEXT, PRIMARY KEY (replicate, method, criterion));"
+                f"CREATE {kind} TABLE IF NOT EXISTS context (id INTEGER PRIMARY KEY, value TEXT);"
+            )
+            self._held = stack.pop_all()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """A full disk or a busy file passes; damage and a lack of rights do not."""
+        try:
+            yield
+        except (sqlite3.Error, ValueError, TypeError, KeyError) as error:
+            code = getattr(error, "sqlite_errorname", "")
+            if code.startswith(("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_NOMEM")):
+                raise
+            if code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
+                raise InputError(f"cannot use '{self.path}' ({error}); {READ_ONLY}") from None
+            raise InputError(
+                f"'{self.path}' is damaged ({error}); restore it from a copy, or delete it and run the study's command "
+                "again, which fits every replicate anew"
+            ) from None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
-        self.connection.close()
+        self._held.close()
 
     def add(self, record: Record) -> None:
         """Store a fit for good."""
-        with self.connection:
-            values = (*record.task, json.dumps(record.row), json.dumps(record.details))
+        values = (*record.task, json.dumps(record.row), json.dumps(record.details))
+        with self._explained(), self.connection:
             self.connection.execute("INSERT OR REPLACE INTO fits VALUES (?, ?, ?, ?, ?)", values)
 
-    def rows(self) -> Iterator[dict[str, Any]]:
+    def rows(self) -> list[dict[str, Any]]:
         """Every fit's row."""
-        return (json.loads(row) for (row,) in self.connection.execute("SELECT row FROM fits"))
+        with self._explained():
+            rows = [dict(json.loads(row)) for (row,) in self.connection.execute("SELECT row FROM fits")]
+            if any(not isinstance(row[key], kind) for row in rows for key, kind in _ALWAYS.items()):
+                raise ValueError("a row is not a fit's")
+            return rows
+
+    def _first(self, query: str, *values: object) -> dict[str, Any]:
+        with self._explained():
+            found = self.connection.execute(query, values).fetchone()
+            return dict(json.loads(found[0])) if found else {}
 
     def details(self, task: Task) -> dict[str, Any]:
         """One fit's details; empty if it failed or is missing."""
         query = "SELECT details FROM fits WHERE replicate = ? AND method = ? AND criterion = ?"
-        found = self.connection.execute(query, (int(task.replicate), task.method, task.criterion)).fetchone()
-        return json.loads(found[0]) if found else {}
+        return self._first(query, int(task.replicate), task.method, task.criterion)
 
     @property
     def context(self) -> dict[str, Any]:
         """What the report needs to know of the truth, so that it needs none of the user's code."""
-        found = self.connection.execute("SELECT value FROM context").fetchone()
-        return json.loads(found[0]) if found else {}
+        return self._first("SELECT value FROM context")
 
     @context.setter
     def context(self, value: dict[str, Any]) -> None:
-        with self.connection:
+        with self._explained(), self.connection:
             self.connection.execute("INSERT OR REPLACE INTO context VALUES (0, ?)", (json.dumps(value),))

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from snmmstudy import SNMM, FitWarning, InputError, read_table
-from snmmstudy.data import cells, sheets
+from snmmstudy.data import cells, rows
 from tests.helpers import bumps
 
 CLEAN = bumps().replace({"subject": {"s0": "007", "s1": "7", "s2": "a", "s3": "Zoë €"}})
@@ -130,7 +130,7 @@ def test_the_setting_decides_an_ambiguous_number(decimal, expected, tmp_path):
 
 def test_too_many_rows_are_refused_before_they_are_parsed(tmp_path):
     with pytest.raises(InputError, match="more than 2,000,000 rows"):
-        read(tmp_path, b"no header\n" + b"a,1,2\n" * (sheets.MOST_ROWS + 200))
+        read(tmp_path, b"no header\n" + b"a,1,2\n" * (rows.MOST_ROWS + 200))
 
 
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1), st.sampled_from(".,"))

@@ -114,6 +114,9 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Fitt
             f"this fit is in format version {header['format_version']}, and snmmstudy {__version__} reads up to "
             f"version {FORMAT_VERSION}; upgrade snmmstudy"
         )
+    from snmmstudy.estimation.results.checking import checked, require  # only loading needs pydantic
+
+    arrays = checked(header, arrays)
     clock, labels = Clock(**header["clock"]), Labels(**header["labels"])
     columns = {name: arrays[f"column_{i}"] for i, name in enumerate(header["columns"])}
     panel = Panel(
@@ -121,6 +124,9 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Fitt
     )
     data = Observations(panel=panel, raw_times=arrays["raw_times"], clock=clock, **header["data"])
     covariates = Covariates(header["formulas"], (header.get("model") or header["function"])["effects"], data)
+    sizes = (covariates.n_effects, len(covariates.targets))
+    require(sizes == (len(labels.effects), len(labels.fixed)), "the formulas do not give the stored effects")
+    clock.to_user(panel.times[:1])  # fails on a bad epoch
     covariates.centres = arrays["centres"]
     structure = Structure(
         covariates.matrix, covariates.targets, arrays["random"], header["full"], arrays["anchored"], arrays["shrinkage"]
@@ -164,12 +170,14 @@ def _shape(header: dict[str, Any], arrays: dict[str, Array], model: Any) -> Shap
         raise NeedsCode(
             "this fit's model was written in Python, which a saved fit cannot hold; pass it again as model="
         )
-    if "function" in header:
+    if header.get("function"):
         return KnownShape(model if in_python else saved["function"], saved["effects"], saved["logged"])
-    cells, atoms = arrays["cells"].astype(np.int64), arrays["atoms"].astype(np.int64)
+    cells, atoms = arrays["cells"], arrays["atoms"]
     table = from_entries(
         header["atoms"]["names"], arrays["edges"], header["atoms"]["periodic"], cells, atoms, arrays["pieces"]
     )
+    if in_python and len(getattr(model, "effects", ())) != len(saved["effects"]):
+        raise InputError(f"model= must be the Model that was fitted, with the effects {', '.join(saved['effects'])}")
     return CurveShape(model if in_python else Model(**saved), table)
 
 
