@@ -33,6 +33,25 @@ truth:
   gamma: [0.25, 0.16, 0.04]
   sigma2: 0.4
   range: [0, 1]     # of f's axis, on which ISE and coverage are measured
+  noise:            # white; or correlated, uneven or contaminated; or these keys
+    correlation: null
+    range: null
+    nugget: null
+    brief_share: null
+    brief_ratio: null
+    variance: null
+    power: null
+    proportional_share: null
+    by_time: null
+    by_level: null
+    tails: null
+    outliers: null
+    outlier_sd: null
+    below: null
+    above: null
+    dropout: null
+  fit: null         # +experiment=power: a saved fit, or its folder
+  effect_scale: null
 
 # Null lets the data decide. joint_saem always does, and reads `joint` instead.
 start:
@@ -59,6 +78,8 @@ joint:
   sweeps: 2
   max_iterations: null
   use_dictionary: false
+  random_effects: null   # these two are for joint_saem alone
+  noise: null
 estimators: {}      # methods of your own, by name, each with a _target_
 
 data:

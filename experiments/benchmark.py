@@ -49,7 +49,7 @@ def fitter(settings, method):
     frames = [simulate(settings, r) for r in range(settings.replicates)]
 
     def fit(r):
-        return replicate.fit(settings, replicate.Task(r, method, "reml"), frames[r])
+        return replicate.Simulated(settings).refit(replicate.Task(r, method, "reml"), frames[r])
 
     fit(0)
     return fit, frames
@@ -147,7 +147,7 @@ settings, extra = compose(["+experiment=semiparam", *words]), {}
 simulation.check(settings)
 frame, started = replicate.simulate(settings, 0), time.perf_counter()
 if mode == "fit":
-    fit = replicate.fit(settings, replicate.Task(0, "joint_saem", "reml"), frame)
+    fit = replicate.Simulated(settings).refit(replicate.Task(0, "joint_saem", "reml"), frame)
     extra = {"iterations": fit.n_iter_, "converged": fit.converged_}
 elif mode == "fits":
     simulation.run(settings, Path(folder))

@@ -4,12 +4,14 @@ from pathlib import Path
 
 from snmmstudy.errors import InputError
 from snmmstudy.settings import SIMULATIONS, Settings
-from snmmstudy.study import folders, simulation, single_fit, theory
+from snmmstudy.study import folders, power, simulation, single_fit, theory
 from snmmstudy.study.plan import Plan
 
 
 def _read(settings: Settings) -> tuple[single_fit.Source | None, dict[str, str]]:
     source = single_fit.read_source(settings) if settings.name in ("fit", "auction") else None
+    if settings.name == "power":
+        return None, {"fit": power.sha256(settings)}
     return source, {"data": source.sha256} if source else {}
 
 
@@ -26,13 +28,13 @@ def check(plan: Plan, folder: Path | None = None) -> tuple[single_fit.Source | N
     folders.check(folder, settings, inputs)
     if source is not None:
         single_fit.check(settings, source)
-    elif settings.name in SIMULATIONS:
+    elif settings.name in (*SIMULATIONS, "power"):
         simulation.check(settings)
     elif settings.name == "theory":
         theory.check(settings)
     for part in plan.parts:
         if part.settings.name != "auction":  # whose data may be missing
-            check(part, folder / part.settings.name)
+            check(part, folder / part.label)
     return source, inputs, folder
 
 
@@ -44,7 +46,7 @@ def execute(plan: Plan, folder: Path | None = None) -> Path:
             single_fit.run(settings, source, folder)
         elif settings.name == "theory":
             theory.run(settings, folder)
-        elif settings.name == "paper":
+        elif plan.parts:
             _run_parts(plan, folder)
         else:
             simulation.run(settings, folder)
@@ -53,13 +55,13 @@ def execute(plan: Plan, folder: Path | None = None) -> Path:
 
 
 def _run_parts(plan: Plan, folder: Path) -> None:
-    """Run each study of the paper. Only the auction data may be missing."""
+    """Run each study within a plan. Only the auction data may be missing."""
     missing = {}
-    folders.amend(folder, {"parts": [part.settings.name for part in plan.parts]})
+    folders.amend(folder, {"parts": [part.label for part in plan.parts]})
     for part in plan.parts:
-        print(f"== {part.settings.name}", flush=True)
+        print(f"== {part.label}", flush=True)
         try:
-            execute(part, folder / part.settings.name)
+            execute(part, folder / part.label)
         except InputError as error:
             if part.settings.name != "auction" or (folder / "auction" / folders.MANIFEST).exists():
                 raise

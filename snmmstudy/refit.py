@@ -28,10 +28,10 @@ def main() -> None:
         from snmmstudy.estimation.estimator import MixedEffectsEstimator
         from snmmstudy.report import fit as report
         from snmmstudy.settings import SIMULATIONS
-        from snmmstudy.study import folders, replicate
+        from snmmstudy.study import folders, replicate, simulation
         from snmmstudy.tables import write_csv
 
-        if folders.read_manifest(arguments.folder)["experiment"] not in SIMULATIONS:
+        if folders.read_manifest(arguments.folder)["experiment"] not in (*SIMULATIONS, "power"):
             raise InputError(f"'{arguments.folder}' does not hold a simulation study")
         settings = folders.read_settings(arguments.folder)
         task = replicate.Task(
@@ -45,9 +45,10 @@ def main() -> None:
             )
         folder = arguments.folder / "refits" / "-".join(map(str, task))
         folder.mkdir(parents=True, exist_ok=True)
-        frame = replicate.simulate(settings, task.replicate)
+        study = simulation.study_of(settings)
+        frame = study.simulate(task.replicate)
         write_csv(frame, folder / "data.csv")
-        fit = replicate.fit(settings, task, frame)  # a method that raises shows its traceback, which is the point
+        fit = study.refit(task, frame)  # a method that raises shows its traceback, which is the point
         if isinstance(fit, MixedEffectsEstimator):
             fit.save(folder / "fit.zip")
             print(report.write(folder, {task.method: fit}, f"replicate {task.replicate}", settings.level))

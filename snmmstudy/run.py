@@ -8,6 +8,7 @@ import sys
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from yaml import YAMLError
 
 from snmmstudy.console import plain_errors, stop_on_sigterm
 from snmmstudy.errors import InputError
+from snmmstudy.groups import NOISES
 from snmmstudy.settings import EXPERIMENTS, Settings, differences, parse, unknown_key
 from snmmstudy.study.plan import PAPER_PARTS, Plan
 from snmmstudy.sweep import Sweep, point_folder
@@ -89,8 +91,11 @@ def _plan(overrides: Sequence[str], settings: Settings | None = None) -> Plan:
     settings = settings or compose(overrides)
     if settings.name == "paper":
         own = [word for word in overrides if not word.startswith("+experiment=")]
-        parts = {name: [f"+experiment={name}", *own] for name in PAPER_PARTS}
-        return Plan(settings, [], list(map(_plan, parts.values())))
+        return Plan(settings, [], [replace(_plan([f"+experiment={name}", *own]), label=name) for name in PAPER_PARTS])
+    if settings.name == "robustness":
+        values: dict[str, Any] = settings.model_dump() | {"name": "semiparam"}
+        parts = {name: parse(values | {"truth": values["truth"] | {"noise": name}}) for name in NOISES}
+        return Plan(settings, [], [replace(_plan([], part), label=name) for name, part in parts.items()])
     if settings.name not in PAPER_PARTS:
         return Plan(settings)
     changed = differences(compose([f"+experiment={settings.name}"]).identity(), settings.identity())

@@ -1,4 +1,4 @@
-"""The typed settings of a run. Their defaults are in `conf/`; a key added after a release needs one here too."""
+"""The typed settings of a run. Their defaults are in `conf/`, and their groups in `groups.py`."""
 
 import hashlib
 import json
@@ -7,167 +7,42 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
+from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
 
 from snmmstudy.errors import InputError, check_choice
+from snmmstudy.groups import (
+    MODEL_KEYS,
+    WHITE,
+    Auction,
+    Count,
+    CurveSettings,
+    Dask,
+    Data,
+    Design,
+    DictionarySettings,
+    Group,
+    Hide,
+    Joint,
+    Lasso,
+    ModelSettings,
+    NoiseSettings,
+    Plugin,
+    Positive,
+    Saem,
+    Share,
+    Snm,
+    Spline,
+    Start,
+    Theory,
+    TrueNoise,
+    Truth,
+)
 
-EXPERIMENTS = ("parametric", "semiparam", "auction", "theory", "paper", "fit")
+EXPERIMENTS = ("parametric", "semiparam", "auction", "theory", "paper", "fit", "robustness", "power")
 SIMULATIONS = ("parametric", "semiparam")
 METHODS = ("joint_saem", "lasso_saem", "semi_saem", "snm")
 KNOWN_METHODS = ("known_saem", "known_nlme")
 STUDY_METHODS = (*METHODS, *KNOWN_METHODS, "lasso_saem_boxes")
-WHITE = {"correlation": "none", "variance": "constant", "tails": "normal"}
-MODEL_KEYS = {
-    "shape_invariant": (),
-    "sitar": (),
-    "circadian": ("period", "amplitude", "periodic"),
-    "custom": ("effects", "a", "b", "c", "period", "start", "centre_time", "smooth"),
-}
-
-Count = Annotated[int, Field(ge=1, strict=True)]
-Positive = Annotated[float, Field(gt=0)]
-Share = Annotated[float, Field(gt=0, lt=1)]
-Hide = Literal["interior", "ends", "subjects"]
-Plugin = dict[str, Any]  # with a _target_
-
-
-class _Group(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
-
-
-class ModelSettings(_Group):
-    name: Literal["shape_invariant", "circadian", "sitar", "custom"]
-    period: Positive | None = None
-    amplitude: Positive | None = None
-    periodic: bool | None = None
-    effects: list[str] | None = None
-    a: str | None = None
-    b: str | None = None
-    c: str | None = None
-    start: list[float] | None = None
-    centre_time: bool | None = None
-    smooth: bool | None = None
-
-    @model_validator(mode="after")
-    def _has_its_own_keys(self) -> Self:
-        for key in self.model_dump(exclude_none=True, exclude={"name"}):
-            check_choice(f"setting of the {self.name} model", key, ("name", *MODEL_KEYS[self.name]))
-        if self.name == "custom" and None in (self.a, self.b, self.c):
-            raise InputError("a custom model needs model.a, model.b and model.c")
-        return self
-
-
-class DictionarySettings(_Group):
-    families: list[dict[str, Any]] | None
-    period: Positive | None = None
-
-
-class CurveSettings(_Group):
-    name: str
-    expression: str
-
-
-class Design(_Group):
-    n_subjects: Annotated[int, Field(ge=2, strict=True)]
-    n_times: Count
-    time_step: Positive
-    irregular: bool
-
-
-class Truth(_Group):
-    mu: list[float]
-    gamma: list[Annotated[float, Field(ge=0)]]
-    sigma2: Positive
-    range: tuple[float, float]
-
-    def parameters(self) -> dict[str, float]:
-        """The true values by name: mu1.., gamma1.. and sigma2."""
-        values = {f"{name}{k}": value for name in ("mu", "gamma") for k, value in enumerate(getattr(self, name), 1)}
-        return values | {"sigma2": self.sigma2}
-
-
-class Start(_Group):
-    mu: list[float] | None
-    gamma: list[Positive] | None
-    sigma2: Positive | None
-
-
-class Saem(_Group):
-    iterations: Count | None
-    burn_in: Annotated[int, Field(ge=0)] | None
-    averaged: Count
-    chains: Count | None
-    sweeps: Count
-    anchor: bool
-    max_iterations: Count | None
-
-
-class Lasso(_Group):
-    gamma: Positive
-
-
-class Spline(_Group):
-    smoothing: Literal["gcv", "gml"]
-    period: Positive | None
-
-
-class Snm(_Group):
-    max_iterations: Count
-
-
-class Joint(_Group):
-    chains: Count | None
-    sweeps: Count
-    max_iterations: Count | None
-    use_dictionary: bool
-
-
-class NoiseSettings(_Group):
-    correlation: Literal["none", "exponential", "matern32", "auto"] | None = None
-    variance: Literal["constant", "proportional", "combined", "power", "smooth", "auto"] | None = None
-    tails: Literal["normal", "heavy", "auto"] | None = None
-
-    def of(self, method: str) -> dict[str, str]:
-        """A built-in method's noise, with all three keys."""
-        given = self.model_dump(exclude_none=True)
-        return WHITE | given if given or method != "joint_saem" else dict.fromkeys(WHITE, "auto")
-
-
-class Data(_Group):
-    path: str | None
-    subject: str | list[str] | None
-    time: str | None
-    response: str | None
-    encoding: str | None
-    delimiter: str | None
-    decimal: Literal["point", "comma", ".", ","] | None
-    dayfirst: bool | None
-    sheet: str | None
-    censored: str | None = None
-    limit: float | str | None = None
-    wide: bool | None = None
-    yearfirst: bool | None = None
-    fill_down: bool | None = None
-
-
-class Auction(_Group):
-    item: str
-    days: Annotated[int, Field(ge=2)]
-    held_out: Share
-    url: str
-    sha256: str
-    cache: str | None
-
-
-class Theory(_Group):
-    draws: Count
-    gamma: Annotated[float, Field(gt=2)]
-    dictionaries: dict[str, DictionarySettings]
-
-
-class Dask(_Group):
-    address: str | None
-
 
 _BY_TARGET = Discriminator(lambda value: "<plugin>" if isinstance(value, dict) and "_target_" in value else "<stock>")
 _Plugin = Annotated[Plugin, Tag("<plugin>")]
@@ -192,11 +67,19 @@ _RELEVANT = {
     "auction": (*_FITTING, "methods", "criteria", "auction"),
     "theory": ("seed", "replicates", "theory", "model", "design", "truth"),
     "paper": ("seed",),
+    "robustness": (*_FITTING, "curve", "design", "truth"),
+    "power": ("seed", "level", "model", "design", "truth"),
 }
-_WHEREABOUTS = ("data.path", "auction.url", "auction.sha256", "auction.cache")  # the input's hash stands for these
+_WHEREABOUTS = (
+    "data.path",
+    "truth.fit",
+    "auction.url",
+    "auction.sha256",
+    "auction.cache",
+)  # the input's hash stands for these
 
 
-class Settings(_Group):
+class Settings(Group):
     """Everything that a run can be told."""
 
     name: str
@@ -234,12 +117,14 @@ class Settings(_Group):
     @model_validator(mode="after")
     def _agree(self) -> Self:
         check_choice("experiment", self.name, EXPERIMENTS)
-        simulated = self.name in SIMULATIONS or self.name == "paper"
+        simulated = self.name in SIMULATIONS or self.name in ("paper", "robustness")
         for name, entry in self.estimators.items():
             if name in METHODS + KNOWN_METHODS or "_target_" not in entry:
                 raise InputError(f"estimators.{name} needs a _target_, and a name that no built-in method has")
+        offered = (*STUDY_METHODS, *self.estimators) if simulated else METHODS + ("pilot",) * (self.name == "power")
         for method in self.methods:
-            check_choice("method", method, (*STUDY_METHODS, *self.estimators) if simulated else METHODS)
+            check_choice("method", method, offered)
+        self._check_truth()
         if len(set(self.methods)) < len(self.methods) or len(set(self.criteria)) < len(self.criteria):
             raise InputError("methods and criteria may name each choice only once")
         if self.name in ("fit", "auction") and len(self.criteria) > 1:
@@ -261,12 +146,31 @@ class Settings(_Group):
             raise InputError(f"+experiment=fit needs the file and its columns; set {', '.join(absent)}")
         return self
 
+    def _check_truth(self) -> None:
+        truth, piloted = self.truth, self.name == "power"
+        for key, least in (("n_subjects", 2), ("n_times", 1)):
+            if (count := getattr(self.design, key)) < least and (count or not piloted):
+                raise InputError(f"design.{key} is {count}, but it should be greater than or equal to {least}")
+        if piloted and truth.fit is None:
+            raise InputError("+experiment=power needs truth.fit: a saved fit, or the folder of +experiment=fit")
+        if not piloted and (truth.fit is not None or truth.effect_scale is not None):
+            raise InputError("truth.fit and truth.effect_scale are settings of +experiment=power only")
+        if truth.noise and self.name not in SIMULATIONS:
+            raise InputError(f"+experiment={self.name} takes no truth.noise; +experiment=semiparam does")
+
     @property
     def hidden(self) -> list[str]:
         """What the cross-validations that `compare` asks for hide."""
         if isinstance(self.compare, bool):
             return list(get_args(Hide)) * self.compare
         return [self.compare] if isinstance(self.compare, str) else list(self.compare)
+
+    def noise_of(self, method: str) -> dict[str, str]:
+        """A built-in method's noise, with all three keys."""
+        given, joint = self.noise.model_dump(exclude_none=True), method == "joint_saem"
+        if joint and not given and self.joint.noise:
+            given = self.joint.noise.model_dump(exclude_none=True)
+        return WHITE | given if given or not joint else dict.fromkeys(WHITE, "auto")
 
     def identity(self) -> dict[str, Any]:
         """The settings that decide each fit's result, by dotted key. More replicates or methods only add fits."""
@@ -276,7 +180,7 @@ class Settings(_Group):
     def method_options(self) -> dict[str, Any]:
         """By method, the options that decide its results alone. Two runs must agree on the methods that they share."""
         noisy = [name for name in ("joint_saem", "known_saem") if name in self.methods]
-        options: dict[str, Any] = {name: {"noise": self.noise.of(name)} for name in noisy}
+        options: dict[str, Any] = {name: {"noise": self.noise_of(name)} for name in noisy}
         return options | {name: {"estimators": {name: entry}} for name, entry in self.estimators.items()}
 
     def conflicts(self, own_options: Mapping[str, Any], other: "Settings") -> dict[str, tuple[Any, Any]]:
@@ -327,7 +231,7 @@ def unknown_key(key: str) -> InputError:
         having = "; ".join(f"{name} has {', '.join(keys)}" for name, keys in MODEL_KEYS.items() if keys)
         return InputError(f"{key!r} is not a setting of this model; {having}")
     groups = {name: entry.annotation for name, entry in Settings.model_fields.items()}
-    kind = (groups | {"curve": CurveSettings, "dictionary": DictionarySettings}).get(group)
+    kind = (groups | {"curve": CurveSettings, "dictionary": DictionarySettings, "truth.noise": TrueNoise}).get(group)
     keys = [f"{group}.{name}" for name in kind.model_fields] if kind and hasattr(kind, "model_fields") else groups
     return InputError(f"unknown setting {key!r}; choose from: {', '.join(keys)}")
 

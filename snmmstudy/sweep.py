@@ -58,7 +58,7 @@ class Sweep:
             )
         for point in earlier:
             plan = self._plan(point.values)
-            inputs = None if "data.path" in swept else inputs_of(plan.settings)
+            inputs = None if swept & {"data.path", "truth.fit"} else inputs_of(plan.settings)
             folders.refuse(folder / point.folder, plan.conflicts(folder / point.folder, inputs))
         return [point._replace(checked=True) for point in earlier]
 

@@ -3,3 +3,4 @@ n_subjects: 35
 n_times: 6
 time_step: 0.33
 irregular: true
+held_out: null

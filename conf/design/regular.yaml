@@ -3,3 +3,4 @@ n_subjects: 10
 n_times: 20
 time_step: 0.1
 irregular: false
+held_out: null

@@ -10,3 +10,7 @@ covariance: full
 start: {mu: [1, 0, 0], gamma: [1, 0.3, 0.1], sigma2: 2}
 saem: {iterations: 100, burn_in: 60, chains: 3, anchor: false}
 lasso: {gamma: 2.0}
+# Ours. Every auction ends on its last day, so none is shifted in time; and bids come in bursts.
+joint:
+  random_effects: [phi1]
+  noise: {correlation: two_scales, variance: smooth}

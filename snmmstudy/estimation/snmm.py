@@ -77,8 +77,8 @@ class SNMM(MixedEffectsEstimator):
     noise : {"auto", "white"} or mapping, optional
         By default ``"auto"`` for `joint_saem`, which then chooses from the data; the other methods take only
         ``"white"``. A mapping has any of these keys, and one left out has its first value. ``correlation``: none,
-        exponential, matern32, auto. ``variance``: constant, proportional, combined, power, smooth, auto. ``tails``:
-        normal, heavy, auto.
+        exponential, matern32, two_scales, auto. ``variance``: constant, proportional, combined, power, smooth, auto.
+        ``tails``: normal, heavy, auto.
     """
 
     def __init__(

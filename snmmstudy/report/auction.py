@@ -9,6 +9,7 @@ import pandas as pd
 
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
+from snmmstudy.estimation.results.summary import effect_names, noise_in_words
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.files import read_json
 from snmmstudy.report import claims, comparison, fit_figures
@@ -109,6 +110,13 @@ def _what_was_run(
             ),
         }
     )
+    if joint := fits.get("joint_saem"):
+        varying = [
+            name
+            for name, random in zip(effect_names(joint.fitted_), joint.fitted_.problem.structure.random, strict=False)
+            if random
+        ]
+        page.facts({"joint_saem": f"random effects on {', '.join(varying)}; noise: {noise_in_words(joint.fitted_)}"})
     if departures:
         page.text(f"These settings are not the paper's, so no published value is shown: {', '.join(departures)}.")
     page.bullets([f"{method}: {note}" for method, each in fits.items() for note in each.notes_], warning=True)
@@ -140,12 +148,15 @@ def _prediction(page: Page, settings: Settings, stored: Mapping[str, Any]) -> No
     page.heading("Prediction")
     captions = {
         "held_out": f"Bids held out: a random {settings.auction.held_out:.0%}, on the scale of the square root.",
+        "in_turn": "The same with each such share held out in turn, which is far less at the mercy of the draw.",
         "closing": (
             f"The closing price in dollars, from the first {settings.auction.days - 1} days. The fits come from other "
             f"auctions, in {FOLDS} folds."
         ),
     }
     for name, caption in captions.items():
+        if name not in stored:  # a folder of release 0.1.0
+            continue
         table = pd.DataFrame(stored[name])
         shown = table[["predictor", "n", "rmse", "mae", "bias"]].set_axis(
             ["Predictor", "n", "RMSE", "MAE", "Bias"], axis=1
@@ -154,13 +165,11 @@ def _prediction(page: Page, settings: Settings, stored: Mapping[str, Any]) -> No
         page.table(name, caption, shown, table, printed=True)
         page.text(f"The smallest RMSE is that of: {table['predictor'][table['rmse'].idxmin()]}.")
     page.text(
-        "The model treats the bids about a smooth curve as independent, where prices are staircases; and it knows "
-        "nothing of a market price that every auction ends near. Its last day also rests on f beyond most auctions' "
-        "data."
+        "The paper's model treats the bids about a smooth curve as independent, where prices are staircases; and its "
+        "time shifts put the last day beyond most auctions' data. Correlated departures that shrink toward the close "
+        "mend both. joint_saem's noise and effects were chosen on these auctions, by trying several."
     )
-    page.text(
-        f"{stored['n_converged']} of the {stored['n_fits']} fits behind these two tables converged; all are used."
-    )
+    page.text(f"{stored['n_converged']} of the {stored['n_fits']} fits behind these tables converged; all are used.")
 
 
 def _differences(lasso: SNMM, likelihoods: Mapping[str, float]) -> list[str]:

@@ -67,6 +67,7 @@ def _what_was_run(page: Page, settings: Settings, results: Results, equation: st
         "Model": equation,
         "True f": str(curve["_target_"]) if isinstance(curve, dict) else curve.expression,
         "Truth": f"means {truth.mu}, variances {truth.gamma}, residual variance {truth.sigma2:g}",
+        "Noise": str(truth.noise or "white"),
         "Design": f"{design.n_subjects} subjects at {design.n_times} {times}",
         "Data sets": f"{settings.replicates}, from seed {settings.seed}; every method sees the same ones",
     }

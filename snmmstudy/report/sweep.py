@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from snmmstudy.errors import InputError
 from snmmstudy.report.page import Page
+from snmmstudy.report.power import CAUTION, power_table
 from snmmstudy.report.study_tables import curve_table, wide, with_errors
 from snmmstudy.report.style import DASHES, MARKERS, PALETTE, legend, line, panels, styled
 from snmmstudy.study.results import parts, stack
@@ -39,15 +40,35 @@ def report(folder: Path) -> str:
     for name in ("parameters", "events"):
         if name in tables:
             page.table(name, f"The {name} at every point.", tables[name], printed=True)
+    if len(tables.get("power", ())):
+        _power(page, keys, tables["power"])
     if "summary" in tables:
         for name in ("summary", "estimates"):
             write_csv(tables[name], folder / f"{name}.csv")
-        _simulations(page, keys, tables["summary"], tables["curves"])
+        labels = ["noise_kind"] * ("noise_kind" in tables["summary"])
+        _simulations(page, [*keys, *labels], tables["summary"], tables["curves"])
     return page.write()
 
 
+def _power(page: Page, keys: list[str], power: pd.DataFrame) -> None:
+    write_csv(power, page.folder / "power.csv")
+    caption = "The power of each covariate's test. A fit that failed or did not converge counts as no rejection."
+    page.table("power", caption, power_table(power, keys), power, printed=True)
+    page.text(CAUTION)
+    entries: list[Panel] = [
+        (f"power for {term}", rows, "power", "power_mcse", 0.8) for term, rows in power.groupby("term", sort=False)
+    ]
+    with styled():
+        for key in keys:
+            figure = _against(key, [*(other for other in keys if other != key), "method", "criterion"], entries)
+            for panel in figure.axes:
+                panel.set_ylim(0, 1.02)
+            caption = f"Power against {key}. Bars reach two Monte Carlo errors, and the line marks 80%."
+            page.figure("power_by_" + re.sub(r"\W", "_", key), caption, figure)
+
+
 def _simulations(page: Page, keys: list[str], summary: pd.DataFrame, curves: pd.DataFrame) -> None:
-    variances, ids = summary[~summary["parameter"].str.startswith("mu")], [*keys, "method", "criterion"]
+    variances, ids = summary[~summary["parameter"].str.fullmatch(r"mu\d+")], [*keys, "method", "criterion"]
     means = wide(variances, [*ids, "n_ok"], "parameter", with_errors(variances, "mean", "mean_mcse"))
     scores = curve_table(curves)[["Median ISE", "Coverage", "Atoms or df"]]
     combined = pd.concat([means, scores], axis=1).rename(columns={"n_ok": "usable fits"})

@@ -87,9 +87,10 @@ def build_estimator(
     options |= {
         "random_effects": settings.random_effects,
         "covariates": settings.covariates,
-        "noise": settings.noise.of(method),
+        "noise": settings.noise_of(method),
     }
     if method == "joint_saem":
+        options["random_effects"] = settings.random_effects or joint.random_effects
         dictionary = build_dictionary(settings.dictionary) if joint.use_dictionary else None
         return SNMM(
             model,
@@ -118,15 +119,20 @@ def build_estimator(
     return SNMM(model, method, smoothing=settings.spline.smoothing, **options)
 
 
-def rehearse(estimator: Any, frame: pd.DataFrame, names: tuple[str, str, str]) -> None:
+def column_names(frame: pd.DataFrame, names: tuple[str, ...]) -> dict[str, Any]:
+    """The arguments of `fit` for simulated data, which may have the column ``censored``."""
+    return dict(zip(Names._fields, (*names, *["censored"] * ("censored" in frame)), strict=False))
+
+
+def rehearse(estimator: Any, frame: pd.DataFrame, names: tuple[str, ...]) -> None:
     """A few iterations of one of our estimators, which show any fault in its options and compile its kernels."""
     if type(estimator) not in (SNMM, NLME):
         return
     with announcing_compilation(True), warnings.catch_warnings(action="ignore"):
-        estimator._prepare(frame, Names(*names))
+        estimator._prepare(frame, Names(**column_names(frame, names)))
         try:
             estimator.set_params(n_iterations=None, burn_in=None, max_iterations=8, verbose=False).fit(
-                frame, *names
+                frame, **column_names(frame, names)
             ).curve()
         except InputError:
             raise

@@ -18,7 +18,8 @@ from filelock import FileLock, Timeout
 from snmmstudy import __version__
 from snmmstudy.errors import InputError
 from snmmstudy.files import write_text
-from snmmstudy.settings import EXPERIMENTS, WHITE, Settings, differences, parse
+from snmmstudy.groups import WHITE
+from snmmstudy.settings import EXPERIMENTS, Settings, differences, parse
 from snmmstudy.study.store import READ_ONLY
 
 FORMAT_VERSION, MANIFEST = 2, "manifest.json"

@@ -1,6 +1,6 @@
 """Performance measures over replicates, each with its Monte Carlo error. Only fits that are `ok` count."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -59,8 +59,25 @@ def summarise_curves(estimates: pd.DataFrame) -> pd.DataFrame:
         for column in _MEANS:
             entry |= {column: usable[column].mean(), f"{column}_mcse": usable[column].sem()}
         entry |= {"band": next(iter(usable["band"].dropna()), ""), "median_seconds": rows["seconds"].median()}
-        summary.append(entry | {f"n_with_{column}": usable[column].count() for column in ("ise", *_MEANS)})
+        entry |= {f"n_with_{column}": usable[column].count() for column in ("ise", *_MEANS)}
+        errors = usable.get("held_out_rmse", pd.Series(dtype=float))
+        summary.append(entry | {"held_out_rmse": errors.mean(), "held_out_rmse_mcse": errors.sem()})
     return pd.DataFrame(summary)
+
+
+def power(estimates: pd.DataFrame, terms: Sequence[str], alpha: float) -> pd.DataFrame:
+    """How often each covariate's test rejects, with Wilson's 95% interval. An unusable fit does not reject."""
+    table = []
+    for term in terms:
+        for names, rows, usable in _groups(estimates):
+            n, count = len(rows), int((usable[f"p_{term}"] < alpha).sum())
+            centre, half = count + _Z**2 / 2, _Z * np.sqrt(count * (n - count) / n + _Z**2 / 4)
+            limits = [max(centre - half, 0) / (n + _Z**2), (centre + half) / (n + _Z**2)]
+            table.append(
+                [*names.values(), term, n, len(usable), count / n, np.sqrt(count * (n - count) / n**3), *limits]
+            )
+    columns = ["method", "criterion", "term", "n_fits", "n_ok", "power", "power_mcse", "ci_low", "ci_high"]
+    return pd.DataFrame(table, columns=columns)
 
 
 def paired(estimates: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFrame:

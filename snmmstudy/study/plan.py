@@ -16,7 +16,8 @@ class Plan:
 
     settings: Settings
     departures: list[str] = field(default_factory=list)  # the settings that are not the paper's
-    parts: list["Plan"] = field(default_factory=list)  # the studies of `paper`
+    parts: list["Plan"] = field(default_factory=list)  # the studies of `paper` or `robustness`
+    label: str = ""  # a part's folder
 
     def default_folder(self, inputs: Mapping[str, str]) -> Path:
         """`output_dir`, or ``results/<experiment>/<hash of what affects the results>``, or the folder that it adds
@@ -34,6 +35,6 @@ class Plan:
         manifest = folders.read_manifest(folder)
         found = folders.conflicts(manifest, self.settings, manifest["inputs"] if inputs is None else inputs)
         for part in self.parts:
-            if (folder / part.settings.name / folders.MANIFEST).exists():
-                found |= part.conflicts(folder / part.settings.name, None)
+            if (folder / part.label / folders.MANIFEST).exists():
+                found |= part.conflicts(folder / part.label, None)
         return found

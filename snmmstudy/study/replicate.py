@@ -4,7 +4,8 @@ import re
 import time
 import warnings
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -19,11 +20,12 @@ from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.noise.kinds import Kind, resolve_kind
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.settings import Settings
-from snmmstudy.study.building import build_estimator, rehearse
+from snmmstudy.study.building import build_curve, build_estimator, build_model, column_names, rehearse
 from snmmstudy.study.store import Record, Task
-from snmmstudy.study.truth import Yardstick, simulate
+from snmmstudy.study.truth import Yardstick, simulate, simulate_with_held_out
 
 EXAMPLE = 0  # the replicate whose subjects and traces are kept for the figures
+_NAMES = ("subject", "time", "response")
 _PAPER_BAND = ("lasso_saem", "semi_saem")
 _FAULTS = (MemoryError, ImportError, OSError)
 _STORED_FAULT = re.compile(
@@ -37,22 +39,71 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def fit(settings: Settings, task: Task, frame: pd.DataFrame, verbose: bool = False) -> Any:
-    """Fit on one thread. The random numbers depend on the seed and the task alone."""
+def generator(settings: Settings, task: Task) -> np.random.Generator:
+    """A fit's random numbers, which depend on the seed and the task alone."""
     names = [zlib.crc32(text.encode()) for text in (task.method, task.criterion)]
-    rng = np.random.default_rng([settings.seed, 1, task.replicate, *names])
-    estimator = build_estimator(settings, task.method, task.criterion, rng, verbose)
-    with _thread_pools().limit(limits=1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # they go into the row
-        estimator.fit(frame, subject="subject", time="time", response="response")
+    return np.random.default_rng([settings.seed, 1, task.replicate, *names])
+
+
+def quietly_fitted(estimator: Any, frame: pd.DataFrame, names: tuple[str, ...] = _NAMES) -> Any:
+    """Fit on one thread. The warnings go into the row."""
+    with _thread_pools().limit(limits=1), warnings.catch_warnings(action="ignore", category=FitWarning):
+        estimator.fit(frame, **column_names(frame, names))
     return estimator
 
 
-def rehearse_method(settings: Settings, method: str) -> None:
-    """Build a method, and try it briefly on a few subjects."""
-    frame = simulate(settings, 0)
-    estimator = build_estimator(settings, method, settings.criteria[-1], np.random.default_rng(0))
-    rehearse(estimator, frame[frame["subject"] <= 10], ("subject", "time", "response"))
+@dataclass(frozen=True)
+class Simulated:
+    """The fits of a study whose truth is in its settings."""
+
+    settings: Settings
+
+    def simulate(self, number: int) -> pd.DataFrame:
+        """One data set."""
+        return simulate(self.settings, number)
+
+    def refit(self, task: Task, frame: pd.DataFrame) -> Any:
+        """Fit with the task's own random numbers."""
+        rng = generator(self.settings, task)
+        return quietly_fitted(build_estimator(self.settings, task.method, task.criterion, rng), frame)
+
+    def rehearse(self, method: str) -> None:
+        """Build a method, and try it briefly on a few subjects."""
+        frame, criterion = self.simulate(0), self.settings.criteria[-1]
+        estimator = build_estimator(self.settings, method, criterion, np.random.default_rng(0))
+        rehearse(estimator, frame[frame["subject"] <= 10], _NAMES)
+
+    def run(self, task: Task) -> Record:
+        """Simulate, fit and score."""
+        return recorded(task, lambda row, details: self._score(task, row, details))
+
+    def _score(self, task: Task, row: dict[str, Any], details: dict[str, Any]) -> None:
+        started, settings = time.perf_counter(), self.settings
+        frame, unseen = simulate_with_held_out(settings, task.replicate)
+        estimator = self.refit(task, frame)
+        row |= {"seconds": time.perf_counter() - started, **_estimates(estimator, settings)}
+        _score_curve(estimator, settings, row, details)
+        if len(unseen) and hasattr(estimator, "predict"):
+            predicted = _shaped(estimator.predict(unseen[["subject", "time"]]), "predict()", (len(unseen),))
+            row["held_out_rmse"] = float(np.sqrt(np.mean((predicted - unseen["response"].to_numpy()) ** 2)))
+        if isinstance(estimator, MixedEffectsEstimator):
+            _describe(estimator, settings, row, details)
+            if task.replicate == EXAMPLE:
+                _keep_example(estimator, frame, details)
+
+    def context(self) -> dict[str, Any]:
+        """What the report needs to know of the truth."""
+        settings, example = self.settings, self.simulate(EXAMPLE)
+        yardstick, (low, high) = Yardstick.of(settings), settings.truth.range
+        wide = np.linspace(low - 0.4 * (high - low), high + 0.6 * (high - low), 801)
+        return {
+            "equation": build_model(settings).equation,
+            "axis": yardstick.axis.tolist(),
+            "truth": yardstick.truth.tolist(),
+            "wide_axis": wide.tolist(),
+            "wide_truth": build_curve(settings)(wide).tolist(),
+            "example": example[example["subject"] <= 10].to_dict("list"),
+        }
 
 
 def failure(task: Task, message: str, seconds: float = np.nan) -> Record:
@@ -78,27 +129,19 @@ def _is_the_machines(error: BaseException | None) -> bool:
     return error is not None and (isinstance(error, _FAULTS) or _is_the_machines(error.__cause__))
 
 
-def run(settings: Settings, task: Task) -> Record:
-    """Simulate, fit and score. What the fit raises is recorded, but a fault of the machine is a `MachineError`."""
-    started = time.perf_counter()
+def recorded(task: Task, score: Callable[[dict[str, Any], dict[str, Any]], None]) -> Record:
+    """Let `score` fill a row and its details. What it raises is recorded, but a machine's fault is a `MachineError`."""
+    started, row, details = time.perf_counter(), task._asdict(), dict[str, Any]()
     try:
-        frame = simulate(settings, task.replicate)
-        estimator = fit(settings, task, frame)
-        row = {**task._asdict(), "seconds": time.perf_counter() - started, **_estimates(estimator, settings)}
-        details: dict[str, Any] = {}
         with _thread_pools().limit(limits=1):
-            _score_curve(estimator, settings, row, details)
-            if isinstance(estimator, MixedEffectsEstimator):
-                _describe(estimator, settings, row, details)
-                if task.replicate == EXAMPLE:
-                    _keep_example(estimator, frame, details)
+            score(row, details)
     except Exception as error:
         message = f"{type(error).__name__}: {error}".removesuffix(": ")
         if _is_the_machines(error):
             raise MachineError(message) from None
         record = failure(task, message, time.perf_counter() - started)
         return record._replace(row=record.row | {"statistical": True})
-    return Record(task, row, details)
+    return Record(task, {"seconds": time.perf_counter() - started} | row, details)
 
 
 def _rounded(values: Array) -> list[float]:
@@ -171,11 +214,16 @@ def _score_curve(estimator: Any, settings: Settings, row: dict[str, Any], detail
         )
 
 
+def noise_of(estimator: MixedEffectsEstimator) -> str:
+    """The kind of noise that a fit used."""
+    return str(resolve_kind({key: estimator.noise_[key] for key in Kind._fields}))
+
+
 def _describe(
     estimator: MixedEffectsEstimator, settings: Settings, row: dict[str, Any], details: dict[str, Any]
 ) -> None:
     """The parameters' intervals, and the atoms."""
-    row["noise"] = str(resolve_kind({key: estimator.noise_[key] for key in Kind._fields}))
+    row["noise"] = noise_of(estimator)
     table, row["iterations"] = estimator.parameters(settings.level), estimator.n_iter_
     limits, structure = table[["ci_low", "ci_high"]].to_numpy(), estimator.fitted_.problem.structure
     size, first = len(structure.random), len(structure.targets)

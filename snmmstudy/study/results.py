@@ -45,18 +45,23 @@ def load_results(folder: str | PathLike[str]) -> Results:
     Returns
     -------
     Results
-        A simulation has the tables ``estimates``, ``summary``, ``curves`` and ``paired``. A single fit has
-        ``parameters``, ``subjects``, ``fitted`` and ``curve``, and the theory ``events``, ``rates``, ``designs`` and
-        ``coherence``. A sweep or ``paper`` stacks its parts' tables, with a column for each swept key or the part.
+        A simulation has the tables ``estimates``, ``summary``, ``curves`` and ``paired``. A power study adds ``power``.
+        A single fit has ``parameters``, ``subjects``, ``fitted`` and ``curve``, and the theory ``events``, ``rates``,
+        ``designs`` and ``coherence``. A sweep or ``paper`` stacks its parts' tables, with a column for each swept key
+        or the part.
     """
     folder = Path(folder).expanduser()
     manifest = folders.read_manifest(folder)
     kind = manifest["experiment"]
-    if kind in SIMULATIONS:
+    if kind in (*SIMULATIONS, "power"):
         settings = folders.read_settings(folder)
-        estimates, truth = _estimates(folder, settings), settings.truth.parameters()
+        with store.Store(_stored(folder, store.FILE).parent) as fits:
+            pilot = fits.context if kind == "power" else {}
+            truth, terms = pilot.get("truth") or settings.truth.parameters(), pilot.get("terms", [])
+            estimates = _estimates(fits, settings, list(truth), terms)
         tables = {"estimates": estimates, "summary": measures.summarise(estimates, truth)}
         tables |= {"curves": measures.summarise_curves(estimates), "paired": measures.paired(estimates, truth)}
+        tables |= {"power": measures.power(estimates, terms, 1 - settings.level)} if pilot else {}
     elif kind == "theory":
         with files.unpacking(folder / THEORY, "the theory's results"):
             tables = {name: pd.DataFrame(rows) for name, rows in files.read_json(_stored(folder, THEORY)).items()}
@@ -92,8 +97,8 @@ def parts(folder: Path) -> list[Part]:
     manifest = folders.read_manifest(folder)
     if manifest["experiment"] == "sweep":
         return [(folder / point.folder, points.shown(point.values)) for point in points.stored(folder)]
-    names = manifest.get("parts", [])
-    return [(folder / name, {"experiment": name}) for name in names if (folder / name / folders.MANIFEST).exists()]
+    names, key = manifest.get("parts", []), "noise_kind" if manifest["experiment"] == "robustness" else "experiment"
+    return [(folder / name, {key: name}) for name in names if (folder / name / folders.MANIFEST).exists()]
 
 
 def _read_csv(path: Path) -> pd.DataFrame:
@@ -107,9 +112,9 @@ def _stored(folder: Path, name: str) -> Path:
     return folder / name
 
 
-def _estimates(folder: Path, settings: Settings) -> pd.DataFrame:
+def _estimates(fits: store.Store, settings: Settings, names: list[str], terms: list[str]) -> pd.DataFrame:
     """The stored rows that the last run asked for, in its order."""
-    names = list(settings.truth.parameters())
+    folder = fits.path.parent
     columns = [
         "replicate",
         "method",
@@ -132,16 +137,16 @@ def _estimates(folder: Path, settings: Settings) -> pd.DataFrame:
         *(f"covers_{name}" for name in names),
         "unidentified",
         "noise",
+        "held_out_rmse",
+        *(f"p_{term}" for term in terms),
     ]
-    _stored(folder, store.FILE)
-    with store.Store(folder) as fits:
-        rows: list[list[Any]] = [
-            [row.get(column) for column in columns]
-            for row in fits.rows()
-            if row["replicate"] < settings.replicates
-            and row["method"] in settings.methods
-            and row["criterion"] in settings.criteria
-        ]
+    rows: list[list[Any]] = [
+        [row.get(column) for column in columns]
+        for row in fits.rows()
+        if row["replicate"] < settings.replicates
+        and row["method"] in settings.methods
+        and row["criterion"] in settings.criteria
+    ]
     if not rows:
         raise Unfinished(f"'{folder}' holds no finished fit yet; run its command again")
     rows.sort(key=lambda row: (row[0], settings.methods.index(row[1]), settings.criteria.index(row[2])))

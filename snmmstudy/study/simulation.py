@@ -3,7 +3,6 @@
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -15,14 +14,30 @@ from snmmstudy.estimation.inputs.cycles import LEAST_TIMES
 from snmmstudy.estimation.inputs.observations import check_fittable, gather
 from snmmstudy.settings import Settings
 from snmmstudy.study import replicate, timed
-from snmmstudy.study.building import build_curve, build_model
 from snmmstudy.study.fanout import fan_out
+from snmmstudy.study.power import Pilot
 from snmmstudy.study.store import Record, Store, Task
 from snmmstudy.study.truth import Yardstick, check_effects, simulate
+
+Study = replicate.Simulated | Pilot
+
+
+def study_of(settings: Settings) -> Study:
+    """What draws, fits and scores the data sets."""
+    return Pilot.of(settings) if settings.name == "power" else replicate.Simulated(settings)
 
 
 def check(settings: Settings) -> None:
     """Build everything once, so that a fault in the settings shows before any fitting."""
+    study = study_of(settings)
+    if isinstance(study, replicate.Simulated):
+        _check_truth(settings)
+    # So Numba also compiles here, once, and not in every worker.
+    for method in settings.methods:
+        study.rehearse(method)
+
+
+def _check_truth(settings: Settings) -> None:
     check_effects(settings)
     try:
         with np.errstate(all="ignore"):
@@ -34,16 +49,14 @@ def check(settings: Settings) -> None:
             "the true curve is not finite at some shifted times; it must be defined beyond the design's range"
         )
     check_fittable(gather(frame, Names("subject", "time", "response")), LEAST_TIMES)
-    # So Numba also compiles here, once, and not in every worker.
-    for method in settings.methods:
-        replicate.rehearse_method(settings, method)
 
 
 def run(settings: Settings, folder: Path) -> None:
     """Fit and store what is missing."""
+    study = study_of(settings)
     with Store(folder, writable=True) as store:
         if not store.context:
-            store.context = _context(settings)
+            store.context = study.context()
         finished = {
             Task(*(row[key] for key in Task._fields)) for row in store.rows() if replicate.is_final(row, settings)
         }
@@ -58,11 +71,12 @@ def run(settings: Settings, folder: Path) -> None:
         if others := len(finished) - len(wanted) + len(tasks):
             print(f"{others} other fits stay stored, but are not in this report.", file=sys.stderr)
         if tasks:
-            _fit(settings, tasks, store, len(wanted))
+            _fit(study, tasks, store, len(wanted))
 
 
-def _fit(settings: Settings, tasks: list[Task], store: Store, total: int) -> None:
-    work = partial(replicate.run if settings.time_limit is None else timed.run, settings)
+def _fit(study: Study, tasks: list[Task], store: Store, total: int) -> None:
+    settings = study.settings
+    work = study.run if settings.time_limit is None else partial(timed.run, study)
     pace = 0.1 if sys.stderr.isatty() else 10
     with tqdm(total=total, initial=total - len(tasks), unit=" fits", mininterval=pace) as bar:
 
@@ -71,17 +85,3 @@ def _fit(settings: Settings, tasks: list[Task], store: Store, total: int) -> Non
             bar.update()
 
         fan_out(tasks, work, keep, replicate.died, effective_n_jobs(settings.n_jobs), settings.dask.address)
-
-
-def _context(settings: Settings) -> dict[str, Any]:
-    yardstick, (low, high) = Yardstick.of(settings), settings.truth.range
-    wide = np.linspace(low - 0.4 * (high - low), high + 0.6 * (high - low), 801)
-    example = simulate(settings, replicate.EXAMPLE)
-    return {
-        "equation": build_model(settings).equation,
-        "axis": yardstick.axis.tolist(),
-        "truth": yardstick.truth.tolist(),
-        "wide_axis": wide.tolist(),
-        "wide_truth": build_curve(settings)(wide).tolist(),
-        "example": example[example["subject"] <= 10].to_dict("list"),
-    }

@@ -21,7 +21,8 @@ from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.inputs.formulas import formula_columns, formulas_by_effect
 from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.files import read_json, write_text
-from snmmstudy.settings import WHITE, Settings
+from snmmstudy.groups import WHITE
+from snmmstudy.settings import Settings
 from snmmstudy.study import validation
 from snmmstudy.study.building import build_estimator, build_model
 
@@ -105,7 +106,7 @@ def _compare(settings: Settings, source: Source, path: Path) -> None:
         name: build_estimator(settings, name, settings.criteria[0], np.random.default_rng(settings.seed))
         for name in settings.methods
     }
-    if "joint_saem" in models and settings.noise.of("joint_saem") != WHITE:
+    if "joint_saem" in models and settings.noise_of("joint_saem") != WHITE:
         models["joint_saem, white noise"] = clone(models["joint_saem"]).set_params(noise="white")
     for hide in settings.hidden:
         if hide not in stored:

@@ -13,8 +13,8 @@ from contextlib import suppress
 from typing import IO, Any
 
 from snmmstudy.errors import MachineError
-from snmmstudy.settings import Settings
 from snmmstudy.study import replicate
+from snmmstudy.study.power import Pilot
 from snmmstudy.study.store import Record, Task
 
 _own = threading.local()
@@ -48,16 +48,17 @@ def _send(pipe: IO[bytes], message: Any) -> None:
     pipe.flush()
 
 
-def run(settings: Settings, task: Task) -> Record:
-    """`replicate.run`, or the record of a fit that took longer than `settings.time_limit`."""
+def run(study: replicate.Simulated | Pilot, task: Task) -> Record:
+    """`study.run`, or the record of a fit that took longer than the time limit."""
+    settings = study.settings
     assert settings.time_limit is not None
     for _ in range(2):
         child = _own.child = getattr(_own, "child", None) or _Child()
         _own.child = None  # until it has answered
-        if child.ask(settings, task, False) is None:
+        if child.ask(study, task, False) is None:
             raise MachineError("the process for a timed fit cannot start")
         started = time.monotonic()
-        if (answer := child.ask(settings, task, True)) is not None:
+        if (answer := child.ask(study, task, True)) is not None:
             _own.child = child
             if isinstance(answer, MachineError):
                 raise answer
@@ -78,19 +79,20 @@ def _serve() -> None:
     os.dup2(2, 1)  # a method may print
     with open(os.devnull, "w") as nowhere, suppress(EOFError, BrokenPipeError):
         while True:
-            settings, task, timed = pickle.load(sys.stdin.buffer)
+            study, task, timed = pickle.load(sys.stdin.buffer)
+            settings = study.settings
             answer: Any = True
             if timed:
                 faulthandler.dump_traceback_later(settings.time_limit, file=nowhere, exit=True)
                 try:
-                    answer = replicate.run(settings, task)
+                    answer = study.run(task)
                 except MachineError as error:
                     answer = error
                 faulthandler.cancel_dump_traceback_later()
             elif (settings, task.method) not in prepared:
                 prepared.append((settings, task.method))
                 with suppress(Exception):
-                    replicate.rehearse_method(settings, task.method)
+                    study.rehearse(task.method)
             _send(answers, answer)
 
 

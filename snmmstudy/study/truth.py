@@ -7,8 +7,10 @@ import pandas as pd
 
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.inputs.options import random_mask
 from snmmstudy.settings import Settings
+from snmmstudy.study import true_noise
 from snmmstudy.study.building import build_curve, build_model, time_origin, true_mean
 
 _GRID = 200
@@ -39,13 +41,40 @@ def draw_effects(settings: Settings, rng: np.random.Generator) -> tuple[Array, A
 
 
 def simulate(settings: Settings, replicate: int) -> pd.DataFrame:
-    """One data set, ``subject, time, response``. It depends on the seed and the replicate alone."""
-    rng = np.random.default_rng([settings.seed, 0, replicate])
+    """One data set, ``subject, time, response`` and perhaps ``censored``.
+
+    It depends on the seed and replicate alone.
+    """
+    return simulate_with_held_out(settings, replicate)[0]
+
+
+def simulate_with_held_out(settings: Settings, replicate: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """That data set, and `design.held_out` further observations a subject, which are neither outliers nor censored."""
+    rng, truth, extra = (
+        np.random.default_rng([settings.seed, 0, replicate]),
+        settings.truth,
+        settings.design.held_out or 0,
+    )
     effects, times = draw_effects(settings, rng)
-    means = true_mean(settings)(times, **dict(zip(build_model(settings).effects, effects, strict=True)))
-    responses = means + rng.standard_normal(times.shape) * np.sqrt(settings.truth.sigma2)
-    subjects = np.repeat(np.arange(1, len(times) + 1), times.shape[1])
-    return pd.DataFrame({"subject": subjects, "time": times.ravel(), "response": responses.ravel()})
+    shocks, hidden = rng.standard_normal(times.shape), np.zeros(times.shape, bool)
+    if extra:
+        times = np.hstack([times, rng.uniform(times[:, :1], times[:, -1:], (len(times), extra))])
+        shocks, order = np.hstack([shocks, rng.standard_normal((len(times), extra))]), np.argsort(times)
+        times, shocks = (np.take_along_axis(values, order, 1) for values in (times, shocks))
+        effects, hidden = np.repeat(effects[:, :, :1], times.shape[1], axis=2), order >= settings.design.n_times
+    mean, names = true_mean(settings), build_model(settings).effects
+    means, errors = (
+        mean(times, **dict(zip(names, effects, strict=True))).ravel(),
+        shocks.ravel() * np.sqrt(truth.sigma2),
+    )
+    subjects = np.repeat(np.arange(len(times)), times.shape[1])
+    if truth.noise:
+        levels = mean(times, **{name: np.full(times.shape, mu) for name, mu in zip(names, truth.mu, strict=True)})
+        panel = Panel(subjects, times.ravel(), means)
+        errors = true_noise.draw(truth.noise, truth.sigma2, panel, means, levels.ravel(), rng)
+    frame = pd.DataFrame({"subject": subjects + 1, "time": times.ravel(), "response": means + errors})
+    seen = frame[~hidden.ravel()].reset_index(drop=True)
+    return true_noise.spoil(truth.noise, truth.sigma2, seen, rng) if truth.noise else seen, frame[hidden.ravel()]
 
 
 @dataclass(frozen=True)

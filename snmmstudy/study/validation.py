@@ -18,8 +18,9 @@ Fit = Callable[[str, pd.DataFrame], SNMM]
 def compare(settings: Settings, bids: pd.DataFrame, fit: Fit) -> dict[str, Any]:
     """The errors on held-out bids and on closing prices, and how many of the fits behind them did not converge."""
     rng, converged = np.random.default_rng([settings.seed, 2]), []
+    shares = np.append(np.arange(0, 1 - 1e-9, settings.auction.held_out), 1)[1:][:10]
     with tqdm(
-        total=(FOLDS + 1) * len(settings.methods), desc="validation", unit=" fits", mininterval=5, leave=False
+        total=(FOLDS + len(shares)) * len(settings.methods), desc="validation", unit=" fits", mininterval=5, leave=False
     ) as bar:
 
         def counted(method: str, frame: pd.DataFrame) -> SNMM:
@@ -28,14 +29,15 @@ def compare(settings: Settings, bids: pd.DataFrame, fit: Fit) -> dict[str, Any]:
             bar.update()
             return fitted
 
-        held_out, closing = _held_out(settings, bids, counted, rng), _closing(settings, bids, counted, rng)
-    return {"held_out": held_out, "closing": closing, "n_fits": len(converged), "n_converged": int(sum(converged))}
+        order = pd.Series(rng.random(len(bids)), bids.index)
+        turns = np.where(order < order.groupby(bids["auction"]).transform("max"), np.searchsorted(shares, order), -1)
+        folds = [_held_out(settings, bids, turns == turn, counted) for turn in range(len(shares))]
+        tables = {"held_out": _scored(folds[0]), "closing": _closing(settings, bids, counted, rng)}
+    return tables | {"n_fits": len(converged), "n_converged": int(sum(converged)), "in_turn": _scored(pd.concat(folds))}
 
 
-def _held_out(settings: Settings, bids: pd.DataFrame, fit: Fit, rng: np.random.Generator) -> list[dict[str, Any]]:
-    """A random share of the bids, sparing one of each auction's; on the scale of the square root."""
-    order = pd.Series(rng.random(len(bids)), bids.index)
-    hidden = (order < settings.auction.held_out) & (order < order.groupby(bids["auction"]).transform("max"))
+def _held_out(settings: Settings, bids: pd.DataFrame, hidden: Array, fit: Fit) -> pd.DataFrame:
+    """Some bids, which spare one of each auction's, with each predictor's square root of the price."""
     seen, unseen = bids[~hidden], bids[hidden]
     predictions = {method: fit(method, seen).predict(unseen) for method in settings.methods}
     own = dict(list(seen.groupby("auction")))
@@ -43,8 +45,12 @@ def _held_out(settings: Settings, bids: pd.DataFrame, fit: Fit, rng: np.random.G
         np.interp(day, own[label]["day"], own[label]["root_price"])
         for label, day in zip(unseen["auction"], unseen["day"], strict=True)
     ]
-    predictions["interpolation within the auction"] = np.array(rule)
-    return _errors(predictions, unseen["root_price"].to_numpy(), unseen["auction"].to_numpy())
+    return unseen[["auction", "root_price"]].assign(**predictions, **{"interpolation within the auction": rule})
+
+
+def _scored(rows: pd.DataFrame) -> list[dict[str, Any]]:
+    predictions = {name: rows[name].to_numpy() for name in rows.columns[2:]}
+    return _errors(predictions, rows["root_price"].to_numpy(), rows["auction"].to_numpy())
 
 
 def _closing(settings: Settings, bids: pd.DataFrame, fit: Fit, rng: np.random.Generator) -> list[dict[str, Any]]:

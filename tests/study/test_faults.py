@@ -49,7 +49,7 @@ def test_a_missing_value_is_neither_a_hit_nor_a_miss(here, fault, counts):
     ],
 )
 def test_a_wrong_shape_is_named(fault, expected):
-    row = replicate.run(compose(odd(fault)), Task(0, "odd", "reml")).row
+    row = replicate.Simulated(compose(odd(fault))).run(Task(0, "odd", "reml")).row
     assert row["status"] == "error" and expected in row["message"]
 
 

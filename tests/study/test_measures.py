@@ -64,7 +64,9 @@ def test_no_estimator_is_told_the_truth(method):
 
 
 def test_the_second_study_behaves_as_the_papers():
-    rows = pd.DataFrame([replicate.run(SECOND, replicate.Task(r, "lasso_saem", "reml")).row for r in range(40)])
+    rows = pd.DataFrame(
+        [replicate.Simulated(SECOND).run(replicate.Task(r, "lasso_saem", "reml")).row for r in range(40)]
+    )
     assert (rows["status"] == "ok").all() and rows["ise"].median() < 0.2 and rows["coverage"].mean() < 0.3
     assert (
         0.62 < rows["sigma2"].mean() < 0.82 and 0.15 < rows["gamma1"].mean() < 0.31 and 15 < rows["n_atoms"].mean() < 32
@@ -76,6 +78,7 @@ def test_reml_undoes_the_bias_of_ml_in_the_first_study(method):
     """With ten subjects, ML's gamma1 is about nine tenths of REML's."""
     settings = compose(["+experiment=parametric"])
     ml, reml = (
-        [replicate.run(settings, replicate.Task(r, method, c)).row["gamma1"] for r in range(5)] for c in ("ml", "reml")
+        [replicate.Simulated(settings).run(replicate.Task(r, method, c)).row["gamma1"] for r in range(5)]
+        for c in ("ml", "reml")
     )
     assert 1.06 < np.mean(reml) / np.mean(ml) < 1.2

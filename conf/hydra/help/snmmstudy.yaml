@@ -13,6 +13,8 @@ template: |
     theory       its section 3.2, checked by simulation
     paper        all four, with an index page, LaTeX tables and PDF figures
     fit          your own file
+    robustness   the four methods under white, correlated, uneven and contaminated noise
+    power        new data like a pilot's (truth.fit=fit.zip): power, bias and coverage
 
   Examples
     python -m snmmstudy.run +experiment=semiparam replicates=20 'methods=[lasso_saem,snm]'
@@ -27,7 +29,7 @@ template: |
     model=NAME         shape_invariant, circadian (with model.period=24 for hours), sitar, custom
     covariance=full    correlated random effects
     noise=NAME         auto (joint_saem's default), white; or noise.correlation, noise.variance, noise.tails
-    covariates=sex     a formula in subject-level columns
+    covariates=sex     a formula in other columns
     curve=NAME         the true curve: two_peaks, sine, smooth, spiky, step, growth
     design=NAME        regular, irregular
 

@@ -129,7 +129,7 @@ def choose(working: Working, asked: Kind, noise: Noise, covariance: Array) -> Ca
 def _as_kind(noise: Noise, kind: Kind, asked: Kind, working: Working) -> Noise:
     """A start for another kind, with all that it shares with this one."""
     variance = noise.variance(working.panel.times, noise.followed(working.seen.means, working.seen.levels)).mean()
-    other = Noise.initial(kind, noise.scales, variance, asked.correlation == "auto")
+    other = Noise.initial(kind, noise.scales, variance, asked.correlation in ("auto", "two_scales"))
     shared = noise.free & other.free
     if kind.correlated != noise.kind.correlated or kind.variance in SCALED:
         shared[[NUGGET, DEPARTURE]] = False

@@ -5,7 +5,7 @@ import numpy as np
 from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.dictionary.table import Pattern
-from snmmstudy.estimation.noise.filtering import GAIN, WEIGHT, turn_at
+from snmmstudy.estimation.noise.filtering import GAIN, LOAD, WEIGHT, turn_at
 
 
 @compiled
@@ -16,21 +16,21 @@ def _solve(steps: Array, series: int, first: int, columns: Array, count: int) ->
     """
     a0, a1 = np.zeros(columns.shape[1]), np.zeros(columns.shape[1])
     for i in range(count):
-        (t0, t1, t2), step = turn_at(steps, series, first + i), steps[series, first + i]
-        load, k0, k1, precision = step[3], step[GAIN], step[GAIN + 1], step[WEIGHT] ** 2
+        (t0, t1, t2, t3), step = turn_at(steps, series, first + i), steps[series, first + i]
+        load, k0, k1, precision = step[LOAD], step[GAIN], step[GAIN + 1], step[WEIGHT] ** 2
         for k in range(len(a0)):
-            b0, b1 = t0 * a0[k] + t1 * a1[k], t2 * a1[k] - t1 * a0[k]
+            b0, b1 = t0 * a0[k] + t1 * a1[k], t2 * a0[k] + t3 * a1[k]
             surprise = columns[i, k] - load * b0
             a0[k], a1[k], columns[i, k] = b0 + k0 * surprise, b1 + k1 * surprise, surprise * precision
     for k in range(len(a0)):
         a0[k] = a1[k] = 0.0
     for i in range(count - 1, -1, -1):
-        (t0, t1, t2), step = turn_at(steps, series, first + i), steps[series, first + i]
-        load, k0, k1 = step[3], step[GAIN], step[GAIN + 1]
+        (t0, t1, t2, t3), step = turn_at(steps, series, first + i), steps[series, first + i]
+        load, k0, k1 = step[LOAD], step[GAIN], step[GAIN + 1]
         for k in range(len(a0)):
             value = columns[i, k] - k0 * a0[k] - k1 * a1[k]
             b0, b1 = a0[k] + load * value, a1[k]
-            a0[k], a1[k], columns[i, k] = t0 * b0 - t1 * b1, t2 * b1 + t1 * b0, value
+            a0[k], a1[k], columns[i, k] = t0 * b0 + t2 * b1, t1 * b0 + t3 * b1, value
 
 
 @compiled

@@ -13,29 +13,30 @@ from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
 
 Pair = tuple[float, float]
-Triple = tuple[float, float, float]  # a symmetric matrix; or a turn [[a, b], [-b, c]]
-GAIN, WEIGHT = 4, 6  # of a step's entries: the turn (3), the load, the gain (2), and 1 / the innovation's SD
-NO_STEPS = np.empty((1, 0, 7))
+Triple = tuple[float, float, float]  # a symmetric matrix
+Turn = tuple[float, float, float, float]  # by rows
+LOAD, GAIN, WEIGHT = 4, 5, 7  # of a step's entries: the turn (4), the load, the gain (2), and 1 / the innovation's SD
+NO_STEPS = np.empty((1, 0, 8))
 
 
 class Layout(NamedTuple):
     """The covariance of S series of n residuals."""
 
-    turns: Array  # (S, n, 3), how the state moves from the row before
+    turns: Array  # (S, n, 4), how the state moves from the row before
     loads: Array  # (S, n), the departures' SD
     nuggets: Array  # (S, n), a variance; infinite for a row that is not observed
 
 
 @inlined
-def turn(t: Triple, state: Pair) -> Pair:
+def turn(t: Turn, state: Pair) -> Pair:
     """T a."""
-    return t[0] * state[0] + t[1] * state[1], t[2] * state[1] - t[1] * state[0]
+    return t[0] * state[0] + t[1] * state[1], t[2] * state[0] + t[3] * state[1]
 
 
 @inlined
-def turn_back(t: Triple, state: Pair) -> Pair:
+def turn_back(t: Turn, state: Pair) -> Pair:
     """T' a."""
-    return t[0] * state[0] - t[1] * state[1], t[2] * state[1] + t[1] * state[0]
+    return t[0] * state[0] + t[2] * state[1], t[1] * state[0] + t[3] * state[1]
 
 
 @inlined
@@ -46,9 +47,9 @@ def sandwich(a: float, b: float, c: float, d: float, m: Triple) -> Triple:
 
 
 @inlined
-def spread(t: Triple, p: Triple) -> Triple:
+def spread(t: Turn, p: Triple) -> Triple:
     """The state's covariance one row on: I + T (P - I) T'."""
-    moved = sandwich(t[0], t[1], -t[1], t[2], (p[0] - 1, p[1], p[2] - 1))
+    moved = sandwich(t[0], t[1], t[2], t[3], (p[0] - 1, p[1], p[2] - 1))
     return max(moved[0] + 1, 0.0), moved[1], max(moved[2] + 1, 0.0)
 
 
@@ -61,30 +62,30 @@ def observe(p: Triple, load: float, nugget: float) -> tuple[Triple, Pair, float]
 
 
 @inlined
-def turn_at(turns: Array, series: int, row: int) -> Triple:
+def turn_at(turns: Array, series: int, row: int) -> Turn:
     """One row's turn, from a layout's turns or from steps."""
-    return turns[series, row, 0], turns[series, row, 1], turns[series, row, 2]
+    return turns[series, row, 0], turns[series, row, 1], turns[series, row, 2], turns[series, row, 3]
 
 
 @inlined
 def innovate(steps: Array, series: int, row: int, state: Pair, value: float) -> tuple[Pair, float]:
     """The state after a row, and the row's whitened value."""
     first, second = turn(turn_at(steps, series, row), state)
-    surprise = value - steps[series, row, 3] * first
+    surprise = value - steps[series, row, LOAD] * first
     state = first + steps[series, row, GAIN] * surprise, second + steps[series, row, GAIN + 1] * surprise
     return state, surprise * steps[series, row, WEIGHT]
 
 
 @compiled
 def plan(turns: Array, loads: Array, nuggets: Array) -> Array:
-    """The steps (S, n, 7) of a `Layout`: all of the filter that does not depend on the residuals."""
-    steps = np.empty((len(nuggets), nuggets.shape[1], 7))
+    """The steps (S, n, 8) of a `Layout`: all of the filter that does not depend on the residuals."""
+    steps = np.empty((len(nuggets), nuggets.shape[1], 8))
     for series in range(len(steps)):
         p, own, loaded = (1.0, 0.0, 1.0), series % len(turns), series % len(loads)
         for row in range(steps.shape[1]):
             t, load = turn_at(turns, own, row), loads[loaded, row]
             p, gain, precision = observe(spread(t, p), load, nuggets[series, row])
-            for place, value in enumerate((t[0], t[1], t[2], load, gain[0], gain[1], np.sqrt(precision))):
+            for place, value in enumerate((t[0], t[1], t[2], t[3], load, gain[0], gain[1], np.sqrt(precision))):
                 steps[series, row, place] = value
     return steps
 
@@ -110,7 +111,7 @@ def colour(steps: Array, white: Array) -> Array:
     for series in range(len(white)):
         state, own = (0.0, 0.0), series % len(steps)
         for row in range(white.shape[1]):
-            expected = steps[own, row, 3] * turn(turn_at(steps, own, row), state)[0]
+            expected = steps[own, row, LOAD] * turn(turn_at(steps, own, row), state)[0]
             values[series, row] = expected + white[series, row] / steps[own, row, WEIGHT]
             state = innovate(steps, own, row, state, values[series, row])[0]
     return values
@@ -126,7 +127,7 @@ def from_later_rows(turns: Array, loads: Array, nuggets: Array, residuals: Array
         weight = load / nuggets[series % len(nuggets), row]
         w, score = (w[0] + weight * load, w[1], w[2]), (score[0] + weight * residuals[series, row], score[1])
         w, score = _blur(w, score, spread(t, (0.0, 0.0, 0.0)))
-        w, score = sandwich(t[0], -t[1], t[1], t[2], w), turn_back(t, score)
+        w, score = sandwich(t[0], t[2], t[1], t[3], w), turn_back(t, score)
 
 
 @inlined

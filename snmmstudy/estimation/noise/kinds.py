@@ -6,7 +6,7 @@ from typing import NamedTuple
 from snmmstudy.errors import InputError, check_choice
 
 CHOICES = {
-    "correlation": ("none", "exponential", "matern32", "auto"),
+    "correlation": ("none", "exponential", "matern32", "auto", "two_scales"),
     "variance": ("constant", "proportional", "combined", "power", "smooth", "auto"),
     "tails": ("normal", "heavy", "auto"),
 }

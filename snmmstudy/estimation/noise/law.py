@@ -15,7 +15,8 @@ from snmmstudy.estimation.noise.kinds import Kind
 # The entries of `Noise.values`: two log SDs, the log range as a share of the times' span, the logit of the warp's
 # strength, the power or the logit of the proportional share, and the slopes of the two log SDs.
 NUGGET, DEPARTURE, RANGE, WARP, SHAPE, NUGGET_TIME, NUGGET_LEVEL, DEPARTURE_TIME, DEPARTURE_LEVEL = range(9)
-SIZE = 9
+BRIEF, BRIEF_RANGE = 9, 10  # of two scales: the logits of the brief one's share, and of its range over the other's
+SIZE = 11
 SCALED = ("proportional", "combined", "power")  # variances that multiply both SDs by a function of the level
 INFLATIONS = np.array([0, *25.0 ** np.arange(1, 8)])  # what an outlier adds to its nugget, in units of its variance
 _FAR = 60.0  # ranges, at which nothing is remembered
@@ -48,7 +49,7 @@ class Noise:
         """A rough start, with about this variance."""
         values = np.zeros(SIZE)
         values[[NUGGET, DEPARTURE]] = np.log(variance / scales.sd**2 / (1 + kind.correlated)) / 2
-        values[[RANGE, SHAPE]] = -1.5, 0.5 * (kind.variance == "power")
+        values[[RANGE, SHAPE, BRIEF, BRIEF_RANGE]] = -1.5, 0.5 * (kind.variance == "power"), -1, -4
         return cls(
             kind._replace(tails="normal"), scales, values, warped and kind.correlated and not scales.warp.is_straight
         )
@@ -58,9 +59,8 @@ class Noise:
         """Which values this kind uses, (SIZE,)."""
         correlated, smooth = self.kind.correlated, self.kind.variance == "smooth"
         shaped = self.kind.variance in ("combined", "power")
-        return np.array(
-            [True, correlated, correlated, self.warped, shaped, smooth, smooth, *[smooth and correlated] * 2]
-        )
+        slopes, brief = [smooth] * 2 + [smooth and correlated] * 2, [self.kind.correlation == "two_scales"] * 2
+        return np.array([True, correlated, correlated, self.warped, shaped, *slopes, *brief])
 
     @property
     def follows_draws(self) -> bool:
@@ -129,16 +129,23 @@ class Noise:
         axis = self.scales.warp(times, expit(v[WARP])) if self.warped else times / self.scales.warp.span
         return axis * np.exp(-v[RANGE])
 
-    def turns(self, gaps: Array) -> Array:
-        """How the state moves over gaps in ranges, (..., 3). The first entry is the departures' correlation."""
-        turns = np.zeros((*gaps.shape, 3))
+    def turns(self, gaps: Array, values: Array | None = None) -> Array:
+        """How the state moves over gaps (B, n) in ranges, (B, n, 4). The first entry is the departures' correlation."""
+        turns = np.zeros((*gaps.shape, 4))
         if self.kind.correlation == "exponential":
             turns[..., 0] = np.exp(-np.minimum(gaps, _FAR))
-        elif self.kind.correlated:
+        elif self.kind.correlation == "matern32":
             x = np.minimum(3**0.5 * gaps, _FAR)
             decay = np.exp(-x)
             turns[..., 1] = x = x * decay
-            turns[..., 0], turns[..., 2] = decay + x, decay - x
+            turns[..., 0], turns[..., 2], turns[..., 3] = decay + x, -x, decay - x
+        elif self.kind.correlated:  # two exponentials, rotated so that the state's first entry is their sum
+            share, ratio = expit(
+                np.atleast_2d(self.values if values is None else values).T[[BRIEF, BRIEF_RANGE], :, None]
+            )
+            lasting, brief = np.exp(-np.minimum(gaps, _FAR)), np.exp(-np.minimum(gaps / ratio, _FAR))
+            turns[..., 0], turns[..., 3] = lasting + share * (brief - lasting), brief + share * (lasting - brief)
+            turns[..., 1] = turns[..., 2] = np.sqrt(share * (1 - share)) * (lasting - brief)
         return turns
 
     def layout(
@@ -157,14 +164,17 @@ class Noise:
             places = self.places(panel.times, values)
             gaps[:, 1:] = places[:, 1:] - places[:, :-1]
             gaps[:, panel.starts[:-1]] = _FAR
-        return Layout(self.turns(gaps), loads.reshape(-1, len(panel)), nuggets.reshape(-1, len(panel)))
+        return Layout(self.turns(gaps, values), loads.reshape(-1, len(panel)), nuggets.reshape(-1, len(panel)))
 
     def prior(self) -> tuple[Array, Array]:
         """The means and precisions (SIZE,) of the weak normal priors that keep small data sets stable.
 
         With a known function they only keep the values finite, so that the estimates are those of ML or REML.
         """
-        means, sds = np.array([-2, -2, -1, 0, 0, 0, 0, 0, 0.0]), np.array([2.5, 2.5, 1, 1.5, 2, 1, 1, 1, 1])
+        means, sds = (
+            np.array([-2, -2, -1, 0, 0, 0, 0, 0, 0, 0, -4.0]),
+            np.array([2.5, 2.5, 1, 1.5, 2, 1, 1, 1, 1, 2, 2.5]),
+        )
         sds[[NUGGET, DEPARTURE, RANGE, SHAPE]] *= 3 if self.scales.exact else 1
         return means, sds**-2
 
@@ -179,6 +189,8 @@ class Noise:
         sd = scales.sd * np.sqrt(total)
         if self.kind.correlated:
             named |= {"range": np.exp(v[RANGE]) * scales.warp.span, "nugget": np.exp(2 * v[NUGGET]) / total}
+        if self.kind.correlation == "two_scales":
+            named |= {"brief_share": expit(v[BRIEF]), "brief_range": named["range"] * expit(v[BRIEF_RANGE])}
         if self.warped:
             named["warp"] = expit(v[WARP])
         if variance == "proportional":

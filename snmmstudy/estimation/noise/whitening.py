@@ -20,7 +20,7 @@ class Whitener:
 
     noise: Noise
     unit: float
-    steps: Array  # (m or 1, n, 7)
+    steps: Array  # (m or 1, n, 8)
     responses: Array  # (m or 1, n); a censored one is a chain's draw
 
     @classmethod

@@ -173,7 +173,9 @@ def checked(header: dict[str, Any], stored: dict[str, Array]) -> dict[str, Array
             require(count, f"{source} is empty")
     if facts.noise:
         known = zip(facts.noise.kind, CHOICES.values(), strict=True)
-        require(all(choice in choices[:-1] for choice, choices in known), "the noise is of an unknown kind")
+        require(
+            all(choice in choices and choice != "auto" for choice, choices in known), "the noise is of an unknown kind"
+        )
         arrays.within("noise_values", (SIZE,), -700, 700)
         warp = arrays.take("noise_warp", (None,))
         require(len(warp) > 1 and (np.diff(warp) >= 0).all(), "noise_warp is not increasing")

@@ -39,7 +39,7 @@ def profiles(fit: Fitted) -> list[pd.DataFrame]:
     scale, shared = np.sqrt(variances[earlier] * variances[later]), np.zeros(len(earlier))
     if noise is not None:
         places = noise.places(panel.times)[0]
-        shared = noise.turns(places[later] - places[earlier])[:, 0] * loads[earlier] * loads[later]
+        shared = noise.turns((places[later] - places[earlier])[None])[0, :, 0] * loads[earlier] * loads[later]
     products = (residuals[:, earlier] * residuals[:, later]).mean(axis=0)
     return [*tables, _binned(panel.times[later] - panel.times[earlier], shared / scale, products / scale)]
 

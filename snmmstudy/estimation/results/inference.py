@@ -160,7 +160,7 @@ def _noise_rows(fit: Fitted, tails: Array) -> list[tuple]:
     size, rows = noise.free.sum(), []
     covariance = fit.variance_covariance[-size:, -size:]
     for name, values in noise.reported(noise.nudged(_NUDGE)).items():
-        there, back = (logit, expit) if name in ("nugget", "warp") else (np.log, np.exp)
+        there, back = (logit, expit) if name in ("nugget", "warp", "brief_share") else (np.log, np.exp)
         if name == "power" or "_by_" in name:
             there = back = np.positive
         own, free = ((x[1:] - x[0]) / _NUDGE for x in (values, there(values)))

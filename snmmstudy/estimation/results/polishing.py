@@ -43,10 +43,10 @@ def _step(fit: Fitted) -> Fitted:
     size, current = len(smooth), np.append(fit.coefficients[0, smooth], np.zeros(len(fit.fixed)))
     identity = np.eye(size, len(current))
     differences = np.diff(np.vstack([identity, identity[:_ORDER]]) if table.grid.periodic else identity, _ORDER, axis=0)
-    back, free = (
-        (fit.solution.parameters.fixed - fit.fixed) * structure.anchored,
-        np.append(np.ones(size, bool), ~structure.anchored),
-    )
+    back, held = (fit.solution.parameters.fixed - fit.fixed) * structure.anchored, structure.anchored.copy()
+    if fit.problem.level is not None:  # it trades against f's constant, which would call for another Gamma
+        held[fit.problem.level] = True
+    free = np.append(np.ones(size, bool), ~held)
     score, current, differences = (score - information[:, size:] @ back)[free], current[free], differences[:, free]
     information = (information + np.diag(np.append(np.zeros(size), structure.shrinkage)))[free][:, free]
     information += 1e-8 * np.diag(
@@ -64,7 +64,7 @@ def _step(fit: Fitted) -> Fitted:
     best = directions @ (targets / totals[evidence.argmax()])
 
     coefficients, fixed = fit.coefficients.copy(), fit.fixed + back
-    fixed[~structure.anchored] += best[size:]
+    fixed[~held] += best[size:]
     coefficients[0, smooth] = best[:size]
     theta, centres = replace(fit.solution.parameters, fixed=fixed), structure.means(fixed[None])
     mean = fit.shape.mean(fit.problem.panel, coefficients).under(fit.mean.whitener)

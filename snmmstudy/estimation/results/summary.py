@@ -19,9 +19,16 @@ _VARIANCES = {
     "power": "the SD is a power of the mean",
     "smooth": "the SD changes smoothly with time and with the level",
 }
+_MANNERS = {
+    "exponential": "roughly (exponential)",
+    "matern32": "smoothly (Matern 3/2)",
+    "two_scales": "both briefly and lastingly (two exponentials)",
+}
 _NOISE = {
     "range": "reach of a departure in time",
     "nugget": "independent share of the variance",
+    "brief_share": "brief share of the departures",
+    "brief_range": "reach of a brief departure",
     "warp": "how far the reach follows the visits",
     "additive": "constant part of the SD",
     "proportional": "SD as a share of the mean",
@@ -76,7 +83,7 @@ def noise_in_words(fit: Fitted) -> str:
     words = ["independent", _VARIANCES[str(table["variance"])]]
     if noise and noise.kind.correlated:
         unit = f"units of {fit.data.time}" if fit.data.clock.kind == "number" else "days"
-        manner = "smoothly (Matern 3/2)" if table["correlation"] == "matern32" else "roughly (exponential)"
+        manner = _MANNERS[noise.kind.correlation]
         words[0] = (
             f"each subject departs from its curve {manner}, with a range of {table['range']:.3g} {unit}"
             + " (shorter where the times are dense)" * noise.warped

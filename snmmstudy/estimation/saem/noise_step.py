@@ -130,7 +130,8 @@ class NoiseStep:
         if not named.correlated or noise.kind.correlated:
             return noise
         kind = noise.kind._replace(correlation=named.correlation)
-        return Noise.initial(kind, noise.scales, theta.residual_variance).with_shares(noise.shares)
+        warped = kind.correlation == "two_scales"  # the others, when named, are the textbook's
+        return Noise.initial(kind, noise.scales, theta.residual_variance, warped).with_shares(noise.shares)
 
     def _choose_tails(self, noise: Noise, chains: Chains, mean: Mean, means: Array) -> Noise:
         """A true outlier shows in every chain, unlike a row that one of them has put beside a peak."""

@@ -79,7 +79,7 @@ def test_with_no_data_the_samplers_return_their_stated_priors():
 def test_sigma2_is_unbiased_and_the_band_covers(words):
     """Over 16 data sets, sigma2's mean errs by 3% and the coverage by 3 points."""
     settings = compose(["+experiment=semiparam", "seed=99", *words])
-    rows = [replicate.run(settings, replicate.Task(r, "joint_saem", "reml")).row for r in range(16)]
+    rows = [replicate.Simulated(settings).run(replicate.Task(r, "joint_saem", "reml")).row for r in range(16)]
     assert [row["status"] for row in rows] == ["ok"] * 16
     assert np.mean([row["sigma2"] for row in rows]) == pytest.approx(0.4, rel=0.12)
     assert np.mean([row["coverage"] for row in rows]) > 0.86

@@ -22,13 +22,13 @@ PANEL = Panel(np.repeat(range(3), [6, 1, 9]), np.concatenate(TIMES), RNG.normal(
 LEVELS = 1 + RNG.random((1, 16))
 KINDS = [
     Kind(correlation, variance)
-    for correlation in ("none", "exponential", "matern32")
+    for correlation in ("none", "exponential", "matern32", "two_scales")
     for variance in ("constant", "smooth", "combined")
 ]
 
 
 def make(kind, panel=PANEL):
-    values = np.array([-1, 0.2, -1.2, 0, 0.3, 0.5, -0.4, -0.3, 0.6])
+    values = np.array([-1, 0.2, -1.2, 0, 0.3, 0.5, -0.4, -0.3, 0.6, -0.5, -2])
     return Noise(kind, Scales(Warp.of(panel.times), 1.3, (1.5, 1), 1.5, False), values)
 
 
@@ -37,6 +37,9 @@ def dense(noise, panel=PANEL, levels=LEVELS):
     departure, nugget = (sd[0, 0] for sd in noise.sds(panel.times, levels))
     gaps = np.abs(np.subtract.outer(panel.times, panel.times)) / noise.reported().get("range", 1)
     shape = np.exp(-gaps) if noise.kind.correlation == "exponential" else (1 + 3**0.5 * gaps) * np.exp(-(3**0.5) * gaps)
+    if share := noise.reported().get("brief_share"):
+        ratio = noise.reported()["range"] / noise.reported()["brief_range"]
+        shape = (1 - share) * np.exp(-gaps) + share * np.exp(-gaps * ratio)
     return shape * np.outer(departure, departure) * block_diag(*[np.ones((k, k)) for k in panel.counts]), np.diag(
         nugget**2
     )

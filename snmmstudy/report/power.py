@@ -1,0 +1,103 @@
+"""The report of a power study."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from snmmstudy.report.page import Page
+from snmmstudy.report.study_tables import curve_table, with_errors
+from snmmstudy.report.style import legend, line, panels, styled
+from snmmstudy.study import folders
+from snmmstudy.study.results import load_results
+from snmmstudy.study.store import Store
+from snmmstudy.tables import write_csv
+
+CAUTION = (
+    "The pilot's estimates are taken as the truth. A small pilot's effect is uncertain, and often too large: use "
+    "truth.effect_scale to plan for the smallest effect that matters."
+)
+
+
+def power_table(power: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """A row for each covariate and method, at each value of the swept keys."""
+    shown = power[keys].astype(str).assign(Covariate=power["term"], Method=power["method"])
+    shown["Power"] = with_errors(power, "power", "power_mcse", True)
+    shown["95% interval"] = [f"{row['ci_low']:.0%} to {row['ci_high']:.0%}" for row in power.to_dict("records")]
+    shown["Usable fits"] = [f"{row['n_ok']} of {row['n_fits']}" for row in power.to_dict("records")]
+    return shown.assign(Criterion=power["criterion"]) if power["criterion"].nunique() > 1 else shown
+
+
+def report(folder: Path) -> str:
+    """The power of each covariate's test; and the bias and coverage of the parameters and of the curve."""
+    results, settings = load_results(folder), folders.read_settings(folder)
+    with Store(folder) as store:
+        facts = store.context
+    for name in ("estimates", "summary", "power"):
+        write_csv(results[name], folder / f"{name}.csv")
+    page, estimates, summary = Page(folder, "Power, from a pilot's fit"), results.estimates, results.summary
+    wanted, errors = (
+        settings.replicates * len(settings.methods) * len(settings.criteria),
+        estimates.query("status == 'error'"),
+    )
+    warnings = [f"The study is unfinished: {len(estimates)} of {wanted} fits are stored."] * (len(estimates) < wanted)
+    warnings += [f"{len(errors)} fits raised an error. The first: {text}" for text in errors["message"][:1]]
+    page.bullets([*facts["notes"], *warnings], warning=True)
+    page.heading("Power")
+    if facts["terms"]:
+        caption = (
+            f"How often the test of a covariate rejects at {100 * (1 - settings.level):g}%. A fit that failed or did "
+            "not "
+            "converge counts as no rejection. Monte Carlo errors are in brackets."
+        )
+        page.table("power", caption, power_table(results.power, []), results.power, printed=True)
+    page.text(CAUTION if facts["terms"] else "The pilot's fit has no covariate, so there is nothing to test.")
+    page.heading("Bias and coverage")
+    shown = pd.DataFrame(
+        {
+            "Method": summary["method"],
+            "Parameter": summary["parameter"].map(facts["meanings"]),
+            "Truth": summary["truth"],
+            "Bias": with_errors(summary, "bias", "mean_mcse"),
+            "RMSE": np.sqrt(summary["mse"]),
+            "Coverage": with_errors(summary, "interval_coverage", "interval_coverage_mcse", True),
+        }
+    )
+    page.table("parameters", "The parameters, over the fits that converged.", shown, summary, printed=True)
+    caption = "The population curve, at each covariate's median or commonest level, over the pilot's times."
+    page.table(
+        "curves", caption, curve_table(results.curves).drop(columns=["Whole curve", "Atoms or df"]), results.curves
+    )
+    if facts["terms"]:
+        with styled():
+            _p_values(page, estimates, facts["terms"], 1 - settings.level)
+    page.heading("What was run")
+    page.facts(
+        {
+            "Pilot": (
+                f"{facts['pilot_subjects']} subjects, fitted by {facts['method']}; the method 'pilot' repeats that"
+            ),
+            "Model": facts["equation"],
+            "Noise": facts["noise"],
+            "Design": f"{facts['n_subjects']} subjects with {facts['n_times']:.3g} times each, like the pilot's",
+            "Covariates' effects": (
+                f"the pilot's, times {1 if settings.truth.effect_scale is None else settings.truth.effect_scale}"
+            ),
+            "Data sets": f"{settings.replicates}, from seed {settings.seed}",
+        }
+    )
+    return page.write()
+
+
+def _p_values(page: Page, estimates: pd.DataFrame, terms: list[str], alpha: float) -> None:
+    figure, axes = panels(len(terms), 2, 2.6, sharey=True)
+    levels, methods = np.geomspace(1e-3, 1, 100), list(estimates["method"].unique())
+    for panel, term in zip(axes, terms, strict=True):
+        for method, rows in estimates.groupby("method", sort=False):
+            values = rows[f"p_{term}"].where(rows["status"] == "ok").to_numpy()
+            panel.plot(levels, (values[:, None] < levels).mean(axis=0), **line(str(method), methods))
+        panel.plot(levels, levels, color="black", linewidth=0.8, label="with no effect")
+        panel.axvline(alpha, color="black", linewidth=0.8, linestyle=":")
+        panel.set(xscale="log", xlabel="level of the test", ylabel=f"power for {term}", ylim=(-0.02, 1.02))
+        panel.set_xticks([0.001, 0.01, 0.05, 0.2, 1], ["0.001", "0.01", "0.05", "0.2", "1"])
+    page.figure("power", "The power at each level of the test.", legend(figure))
