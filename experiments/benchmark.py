@@ -1,9 +1,10 @@
 """Speed and scale, as ratios measured in one run on one thread.
 
-Usage: python experiments/benchmark.py FOLDER [--data DIR] [--only NAME ...]
+Usage: python experiments/benchmark.py FOLDER [--data DIR] [--suite DIR] [--release DIR] [--only NAME ...]
 
-The rows against R need `Rscript` with the packages assist, saemix and sitar, and the last two need DIR to hold
-theophylline.csv and berkeley_girls.csv. A row that lacks something says so, and is left out.
+The rows against R need `Rscript` with the packages assist, saemix, sitar and mgcv. --data holds theophylline.csv and
+berkeley_girls.csv, --suite the data sets of real_data.py, and --release a checkout of release 0.1.0. A row that lacks
+something says so, and is left out.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import baseline
@@ -59,19 +61,58 @@ def row(work, against, ours, theirs):
     return {"Work": work, "Against": against, "Ours (s)": ours, "Theirs (s)": theirs, "Times faster": theirs / ours}
 
 
+def through_the_command(*words, env=ONE_THREAD, cwd=None):
+    """The seconds of a whole run, from the start of Python to the finished report."""
+    with tempfile.TemporaryDirectory() as folder:
+        call = [sys.executable, "-m", "snmmstudy.run", *words, f"output_dir='{folder}'"]
+        return timed(lambda: subprocess.run(call, env=env, cwd=cwd, capture_output=True, check=True))
+
+
 def against_baseline(_):
-    """The same data sets, in turns, so that a change in the machine's speed falls on both."""
-    settings = compose(["+experiment=semiparam", "replicates=12"])
-    (lasso, frames), (joint, _) = fitter(settings, "lasso_saem"), fitter(settings, "joint_saem")
-    seconds = np.zeros(3)
-    for r, frame in enumerate(frames):
-        responses, rng = frame["response"].to_numpy().reshape(10, 20), np.random.default_rng(r)
-        seconds += [timed(lambda: baseline.fit(responses, rng)), timed(lambda: lasso(r)), timed(lambda: joint(r))]  # noqa: B023
-    plain, *ours = seconds / len(frames)
-    return [
-        row(f"{name}, second study", "baseline.py", mean, plain)
-        for name, mean in zip(("lasso_saem", "joint_saem"), ours, strict=True)
-    ]
+    """205 replicates less 5. The baseline is timed before and after, in case the machine's speed changes."""
+    settings = compose(["+experiment=semiparam"])
+    responses = [simulate(settings, r)["response"].to_numpy().reshape(10, 20) for r in range(6)]
+
+    def plain():
+        return timed(lambda: [baseline.fit(y, np.random.default_rng(0)) for y in responses]) / len(responses)
+
+    rows, before = [], plain()
+    for name in ("lasso_saem", "joint_saem"):
+        words = ["+experiment=semiparam", f"methods=[{name}]", "n_jobs=1"]
+        _, few, many = (through_the_command(*words, f"replicates={n}") for n in (1, 5, 205))
+        theirs = (before + (before := plain())) / 2
+        rows.append(row(f"{name}, second study, through the command", "baseline.py", (many - few) / 200, theirs))
+    return rows
+
+
+def against_release(paths):
+    """A whole fit with its report, with a full Numba cache and with an empty one."""
+    real_data(paths.data, "berkeley_girls.csv")
+    if paths.release is None:
+        raise Missing("a checkout in --release")
+    words = ["+experiment=fit", f"data.path='{paths.data.resolve() / 'berkeley_girls.csv'}'", "model=sitar"]
+    words, seconds = [*words, "data.subject=id", "data.time=age", "data.response=height"], []
+    for checkout in (HERE.resolve().parent, paths.release.resolve()):
+        with tempfile.TemporaryDirectory() as cache:
+            env = ONE_THREAD | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}
+            cold, *warm = (through_the_command(*words, env=env, cwd=checkout) for _ in range(3))
+        seconds.append((min(warm), cold))
+    labels = ("Berkeley girls, to the finished report", "the same, with an empty cache")
+    return [row(label, "release 0.1.0", *pair) for label, *pair in zip(labels, *seconds, strict=True)]
+
+
+def against_mgcv(paths):
+    """The default fit, and one with white noise, on each real data set; geometric means."""
+    seconds = []
+    for name, model in real_data(paths.suite, "sets.csv")[["set", "model"]].to_numpy():
+        frame = real_data(paths.suite, f"{name}.csv")[["subject", "time", "response"]]
+        fits = [SNMM(model, noise=noise, random_state=0, verbose=False) for noise in ("auto", "white")]
+        if not seconds:
+            fits[0].fit(frame)
+        seconds.append([*(timed(partial(fit.fit, frame)) for fit in fits), r_seconds("mgcv", frame)])
+    ours, white, theirs = np.exp(np.log(seconds).mean(axis=0))
+    work = f"default fit, {len(seconds)} real data sets"
+    return [row(work, "R mgcv::bam", ours, theirs), row(work, "noise=white", ours, white)]
 
 
 def r_seconds(package, frame):
@@ -84,7 +125,7 @@ def r_seconds(package, frame):
             ["Rscript", HERE.resolve() / "peers.R", package], cwd=folder, env=ONE_THREAD, capture_output=True, text=True
         )
     if done.returncode:
-        raise Missing(f"R's {package}: {done.stderr.strip().splitlines()[-2:]}")
+        raise Missing(f"a working {package} in R")
     return float(done.stdout.split()[-1])
 
 
@@ -101,7 +142,7 @@ def against_assist(_):
 
 def real_data(folder, name):
     if folder is None or not (folder / name).exists():
-        raise Missing(f"{name} in --data")
+        raise Missing(f"{name} in --data or --suite")
     return pd.read_csv(folder / name)
 
 
@@ -114,8 +155,8 @@ def one_compartment(t, ka, V, CL, Dose):
     return Dose * ka / (V * ka - CL) * (np.exp(-CL / V * t) - np.exp(-ka * t))
 
 
-def against_saemix(data):
-    frame, start = real_data(data, "theophylline.csv"), {"ka": 1, "V": 20, "CL": 0.5}
+def against_saemix(paths):
+    frame, start = real_data(paths.data, "theophylline.csv"), {"ka": 1, "V": 20, "CL": 0.5}
     ours = NLME(
         one_compartment, start, criterion="ml", lognormal=list(start), n_iterations=400, burn_in=300, n_chains=5
     )
@@ -123,8 +164,8 @@ def against_saemix(data):
     return [row("NLME by SAEM, Theophylline", "R saemix", repeated(ours, frame, "Id", "Time", "Concentration"), theirs)]
 
 
-def against_sitar(data):
-    frame = real_data(data, "berkeley_girls.csv")
+def against_sitar(paths):
+    frame = real_data(paths.data, "berkeley_girls.csv")
     theirs = r_seconds("sitar", frame)
     return [
         row(
@@ -172,12 +213,12 @@ def in_new_process(mode, *words):
 
 
 def workers(_):
-    one, two = (in_new_process("fits", "replicates=200", f"n_jobs={n}")["seconds"] for n in (1, 2))
-    return [row("second study's fits, 200 replicates, two workers", "one worker", two, one)]
+    one, two = (in_new_process("fits", "replicates=60", f"n_jobs={n}")["seconds"] for n in (1, 2))
+    return [row("second study's fits, 60 replicates, two workers", "one worker", two, one)]
 
 
 def scaling(page):
-    sizes = {"subjects": (100, 1000, 3000, 10_000), "replicates": (1000, 10_000)}
+    sizes = {"subjects": (100, 1000, 10_000), "replicates": (100, 1000)}
     rows = [
         {"of": "subjects", "size": n, **in_new_process("fit", "methods=[joint_saem]", f"design.n_subjects={n}")}
         for n in sizes["subjects"]
@@ -216,13 +257,16 @@ RATIOS = {
     "saemix": against_saemix,
     "sitar": against_sitar,
     "workers": workers,
+    "mgcv": against_mgcv,
+    "release": against_release,
 }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--data", type=Path)
+    for name in ("--data", "--suite", "--release"):
+        parser.add_argument(name, type=Path)
     parser.add_argument("--only", nargs="+", choices=[*RATIOS, "scaling"], default=[*RATIOS, "scaling"])
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
@@ -235,11 +279,16 @@ def main():
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         for name in [name for name in RATIOS if name in arguments.only]:
             try:
-                rows += RATIOS[name](arguments.data)
+                rows += RATIOS[name](arguments)
             except Missing as lack:
                 page.bullets([f"Not measured, for lack of {lack}."], warning=True)
     if rows:
-        page.table("speed", "Mean seconds of a fit, without start-up or compilation.", pd.DataFrame(rows), printed=True)
+        page.table(
+            "speed",
+            "Mean seconds. Only the rows against the release include start-up and compilation.",
+            pd.DataFrame(rows),
+            printed=True,
+        )
     if "scaling" in arguments.only:
         scaling(page)
     print(page.write())

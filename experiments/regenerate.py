@@ -1,9 +1,10 @@
 """Regenerate reports/: the paper, the sweeps and the benchmark, as Markdown with PNG figures.
 
-Usage: python experiments/regenerate.py [--data DIR] [--work DIR] [--only NAME ...]
+Usage: python experiments/regenerate.py [--data DIR] [--suite DIR] [--release DIR] [--work DIR] [--only NAME ...]
 
-DIR holds auction.csv, theophylline.csv and berkeley_girls.csv. Without it the auction data are downloaded, and the
-benchmark leaves out two rows. The runs go to a new folder; name one with --work to be able to resume.
+--data holds auction.csv, theophylline.csv and berkeley_girls.csv; without it the auction data are downloaded. See
+benchmark.py for --suite and --release.
+The runs go to a new folder; name one with --work to be able to resume.
 """
 
 import argparse
@@ -20,12 +21,17 @@ RUN = [sys.executable, "-m", "snmmstudy.run"]
 SWEEPS = sorted(path.stem for path in (HERE / "sweep").glob("*.yaml"))
 
 
-def commands(work, data):
+def commands(work, arguments):
+    data = arguments.data
     yield "paper", [*RUN, "+experiment=paper", *([f"data.path='{data / 'auction.csv'}'"] if data else [])]
     yield "joint", [*RUN, "+experiment=semiparam", "methods=[joint_saem]", "replicates=400", "seed=2"]
     for name in SWEEPS:
         yield f"sweeps/{name}", [*RUN, "--config-dir", HERE, "+experiment=semiparam", f"+sweep={name}"]
-    yield "benchmark", [sys.executable, HERE / "benchmark.py", work / "benchmark", *(["--data", data] if data else [])]
+    yield "robustness", [*RUN, "+experiment=robustness"]
+    if arguments.suite:
+        yield "real_data", [sys.executable, HERE / "real_data.py", work / "real_data", arguments.suite]
+    paths = [f"--{name}={path}" for name in ("data", "suite", "release") if (path := getattr(arguments, name))]
+    yield "benchmark", [sys.executable, HERE / "benchmark.py", work / "benchmark", *paths]
 
 
 def publish(source, target):
@@ -33,6 +39,7 @@ def publish(source, target):
     shutil.rmtree(target, ignore_errors=True)
     target.mkdir(parents=True)
     text = (source / "report.md").read_text(encoding="utf-8")
+    text = re.sub(r"- \[The full report under.*\n", "", text)
     text = re.sub(r"## Points\n.*?(?=## )", "", text, flags=re.DOTALL)
     for part in re.findall(r"\]\((\w+)/report\.md\)", text):
         publish(source / part, target / part)
@@ -54,15 +61,15 @@ def quote_benchmark(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path)
-    parser.add_argument("--work", type=Path)
+    for name in ("--data", "--suite", "--release", "--work"):
+        parser.add_argument(name, type=Path)
     parser.add_argument("--only", nargs="+", default=[""], help="prefixes, such as paper, sweeps or sweeps/gamma")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         work = arguments.work or Path(scratch)
-        for name, command in commands(work, arguments.data):
+        for name, command in commands(work, arguments):
             if name.startswith(tuple(arguments.only)):
-                subprocess.run(command + [f"output_dir='{work / name}'"] * (name != "benchmark"), check=True)
+                subprocess.run(command + [f"output_dir='{work / name}'"] * (command[:3] == RUN), check=True)
                 publish(work / name, REPORTS / name)
                 if name == "benchmark":
                     quote_benchmark(work / name)

@@ -11,7 +11,7 @@ from snmmstudy.errors import InputError, check_choice
 def main() -> None:
     """Refit with the study's own seeds, and write the data and the full report of a single fit."""
     parser = argparse.ArgumentParser(
-        prog="python -m snmmstudy.refit",
+        prog="snmmstudy refit",
         description=(
             "Fit one replicate of a study again. This runs any code that the folder names as a _target_, so use it "
             "only on a folder that you trust."

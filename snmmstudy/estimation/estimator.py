@@ -266,6 +266,8 @@ class MixedEffectsEstimator(BaseEstimator):
         out, as lme4 reports for REML. `covariance` (p, p) and `sigma2` stand in for their estimates. The error is
         that of the sampling and of the fit together.
         """
+        own_error = likelihood.error_of_the_fit(self._fit)
+        enough = 0.0 if n_draws or self._fit.solution.noise is None else max(own_error, 0.25)
         n_draws = n_draws or int(np.clip(20_000_000 // len(self._fit.problem.panel), 100, 5000))
         fit = polished(self._fit) if can_polish(self._fit) else self._fit
         estimate = fit.solution.parameters
@@ -277,8 +279,8 @@ class MixedEffectsEstimator(BaseEstimator):
                 other.residual_variance / estimate.residual_variance
             )
             fit = replace(fit, solution=replace(fit.solution, parameters=other, noise=noise))
-        marginal = likelihood.log_likelihood(fit, n_draws)
-        marginal = marginal._replace(error=float(np.hypot(marginal.error, likelihood.error_of_the_fit(self._fit))))
+        marginal = likelihood.log_likelihood(fit, n_draws, enough)
+        marginal = marginal._replace(error=float(np.hypot(marginal.error, own_error)))
         return likelihood.restricted(fit, marginal) if restricted else marginal
 
     def warnings(self) -> list[str]:

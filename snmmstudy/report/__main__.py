@@ -11,7 +11,7 @@ from snmmstudy.console import plain_errors
 
 def main() -> None:
     """Rebuild the folder's report, and those of the folders within a sweep or `paper`."""
-    parser = argparse.ArgumentParser(prog="python -m snmmstudy.report", description="Rebuild a report with no fitting.")
+    parser = argparse.ArgumentParser(prog="snmmstudy report", description="Rebuild a report with no fitting.")
     parser.add_argument("folder", type=Path, help="the results of a run")
     parser.add_argument("--config-dir", help="where the module of your own model's _target_ is, for --trust")
     parser.add_argument("--trust", action="store_true", help="run the code of the folder's own model, to draw it all")

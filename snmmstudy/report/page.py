@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+import matplotlib as mpl
 import pandas as pd
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
@@ -82,8 +83,12 @@ class Page:
     def figure(self, name: str, caption: str, figure: Figure) -> None:
         """A figure, as PNG and PDF."""
         image = io.BytesIO()
-        figure.savefig(image, format="png")
-        figure.set_layout_engine("none")  # the PNG has settled the layout
+        if engine := figure.get_layout_engine():  # settled once, since savefig would draw twice for each format
+            figure.set_dpi(mpl.rcParams["savefig.dpi"])
+            engine.execute(figure)
+            with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+                figure.set_layout_engine(None)
+        figure.savefig(image, format="png", pil_kwargs={"compress_level": 3})
         with replacing(self.folder / "figures" / f"{name}.png") as temporary:
             temporary.write_bytes(image.getvalue())
         with replacing(self.folder / "figures" / f"{name}.pdf") as temporary:

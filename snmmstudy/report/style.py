@@ -8,7 +8,6 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-import seaborn as sns
 from matplotlib.figure import Figure
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")  # Okabe and Ito's
@@ -33,6 +32,14 @@ _SETTINGS: Any = {
     "legend.frameon": False,
     "figure.labelsize": 10,
     "savefig.dpi": 130,
+    "axes.axisbelow": True,
+    "patch.edgecolor": "white",
+    "patch.force_edgecolor": True,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 4.8,
+    **dict.fromkeys(("font.size", "axes.labelsize", "axes.titlesize"), 9.6),
+    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 8.8),
+    **dict.fromkeys(("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"), ".15"),
 }
 
 
@@ -47,7 +54,7 @@ class _Shown(Figure):
 @contextmanager
 def styled() -> Iterator[None]:
     """The project's style, without touching the user's own."""
-    with sns.axes_style("ticks"), sns.plotting_context("paper"), mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("ignore", module="seaborn")
         yield

@@ -40,7 +40,9 @@ def test_changing_covariates_and_censoring_carry_over(tmp_path):
     SNMM("circadian", period=24, covariates="day", random_state=0).fit(cases.two_days()).save(tmp_path / "days.zip")
     study = pilot(tmp_path / "days.zip")
     frame = study.simulate(0)
-    assert (frame["day"] == "work").equals(frame["time"] < 24) and study.run(Task(0, "pilot", "reml")).row["p_day"] < 1e-4
+    assert (frame["day"] == "work").equals(frame["time"] < 24) and study.run(Task(0, "pilot", "reml")).row[
+        "p_day"
+    ] < 1e-4
     options = {"lognormal": ["A", "k"], "noise": {"variance": "proportional"}, "random_state": 0}
     NLME("A * exp(-k * t)", {"A": 8, "k": 0.3}, **options).fit(cases.decay()).save(tmp_path / "decay.zip")
     study = pilot(tmp_path / "decay.zip")
@@ -49,7 +51,7 @@ def test_changing_covariates_and_censoring_carry_over(tmp_path):
 
 
 def test_a_power_curve_resumes(saved, tmp_path):
-    words = ["run", "-m", "+experiment=power", f"truth.fit={saved}", "replicates=2", "n_jobs=2", f"output_dir={tmp_path}"]
+    words = ["-m", "+experiment=power", f"truth.fit={saved}", "replicates=2", "n_jobs=2", f"output_dir={tmp_path}"]
     cli(*words, "truth.effect_scale=0,1")
     first = load_results(tmp_path).estimates
     assert "2 of 2 fits are stored" in cli(*words, "truth.effect_scale=0,1").stderr
@@ -59,7 +61,9 @@ def test_a_power_curve_resumes(saved, tmp_path):
 
 
 def test_a_failed_fit_is_no_rejection():
-    rows = pd.DataFrame({"method": "m", "criterion": "reml", "status": ["ok"] * 4 + ["error"], "p_x": [0.01, 0, 0.5, 0, 0]})
+    rows = pd.DataFrame(
+        {"method": "m", "criterion": "reml", "status": ["ok"] * 4 + ["error"], "p_x": [0.01, 0, 0.5, 0, 0]}
+    )
     found = measures.power(rows, ["x"], 0.05).iloc[0]
     assert found["power"] == 0.6
     assert [found["ci_low"], found["ci_high"]] == pytest.approx(proportion_confint(3, 5, method="wilson"))

@@ -66,7 +66,7 @@ def test_settings_that_do_not_apply_are_refused():
 
 
 def test_the_robustness_study(tmp_path):
-    cli("run", "+experiment=robustness", "replicates=2", "methods=[snm]", "n_jobs=1", f"output_dir={tmp_path}")
+    cli("+experiment=robustness", "replicates=2", "methods=[snm]", "n_jobs=1", f"output_dir={tmp_path}")
     table, estimates = pd.read_csv(tmp_path / "tables/robustness.csv"), load_results(tmp_path).estimates
     assert table["noise_kind"].tolist() == ["white", "correlated", "uneven", "contaminated"]
     means = estimates.query("status == 'ok'").groupby("noise_kind", sort=False)[["held_out_rmse", "sigma2"]].mean()

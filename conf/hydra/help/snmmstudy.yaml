@@ -4,7 +4,7 @@ footer: ""
 template: |
   Semiparametric nonlinear mixed-effects models: simulation studies, and fits of your own data.
 
-  Usage: python -m snmmstudy.run +experiment=NAME [setting=value ...]
+  Usage: snmmstudy run +experiment=NAME [setting=value ...]   (or python -m snmmstudy.run ...)
 
   Experiments
     parametric   the paper's first study (Tables 1 to 3)
@@ -37,5 +37,6 @@ template: |
   Add --cfg job to print every setting. Use -m to sweep one.
 
   Other commands
-    python -m snmmstudy.report FOLDER            rebuild tables and figures, with no fitting
-    python -m snmmstudy.refit FOLDER REPLICATE   fit one replicate again, and look into it
+    snmmstudy fit FILE --subject ...   fit your own file, with ordinary flags
+    snmmstudy report FOLDER            rebuild tables and figures, with no fitting
+    snmmstudy refit FOLDER REPLICATE   fit one replicate again, and look into it

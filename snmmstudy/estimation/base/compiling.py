@@ -15,7 +15,12 @@ from numba.core.caching import FunctionCache
 from numba.core.event import Listener, install_listener
 
 # Sums may be reordered, which lets them vectorise; NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+}
 _WARNED = "SNMMSTUDY_CACHE_WARNED"  # in the environment, so that the workers do not repeat it
 
 

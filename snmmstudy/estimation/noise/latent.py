@@ -51,7 +51,7 @@ def redraw(
         limits.copy() if responses is None else responses - means,
         0 * means + (0 if excess is None else excess),
     )
-    log_shares = np.zeros(1) if noise.shares is None else np.log(noise.shares)
+    shares = np.ones(1) if noise.shares is None else noise.shares
     excess[np.isnan(excess)] = 0
     if noise.shares is None:  # rows that are being ignored stay so
         nuggets, loads = nuggets + excess, loads + 0 * excess
@@ -61,7 +61,7 @@ def redraw(
         residuals,
         excess,
         (limits, sides),
-        log_shares,
+        shares,
         rng.random((2, *means.shape)),
         hidden is not None,
     )
@@ -100,13 +100,13 @@ def _redraw(
     residuals: Array,
     excess: Array,
     censoring: tuple[Array, Array],
-    log_shares: Array,
+    shares: Array,
     uniforms: Array,
     both_ways: bool,
 ) -> tuple[Array, Array]:
     (turns, loads, nuggets), (limits, sides), n = layout, censoring, residuals.shape[1]
-    chances, densities = np.zeros((n, len(log_shares))), np.empty(residuals.shape)
-    later, now, weights = np.zeros((n, 5)), np.empty((1, n)), np.empty(len(log_shares))
+    chances, densities = np.zeros((n, len(shares))), np.empty(residuals.shape)
+    later, now, weights = np.zeros((n, 5)), np.empty((1, n)), np.empty(len(shares))
     for chain in range(len(residuals)):
         own = chain % len(nuggets)
         if both_ways:
@@ -122,17 +122,12 @@ def _redraw(
             if not np.isfinite(gap + whole):  # an undefined mean must not reach the next subject
                 densities[chain, row], state, p = -np.inf, (0.0, 0.0), (1.0, 0.0, 1.0)
                 continue
-            for c in range(len(weights)):
-                sd = math.sqrt(variance + nugget + INFLATIONS[c] * whole)
-                density = (
-                    _log_cdf(-side * gap / sd)
-                    if side
-                    else -((gap / sd) ** 2) / 2 - math.log(sd * math.sqrt(2 * math.pi))
-                )
-                weights[c] = log_shares[c] + density
-                top = max(top, weights[c])
-            for c in range(len(weights)):
-                weights[c] = math.exp(weights[c] - top)
+            for c in range(len(weights) - 1, -1, -1):  # no exponent is much above the widest class's
+                inverse = 1 / math.sqrt(variance + nugget + INFLATIONS[c] * whole)
+                exponent = _log_cdf(-side * gap * inverse) if side else -((gap * inverse) ** 2) / 2
+                top = exponent if c == len(weights) - 1 else top
+                scale = 1.0 if side else inverse / math.sqrt(2 * math.pi)
+                weights[c] = shares[c] * scale * math.exp(exponent - top)
                 total += weights[c]
             chosen, left = 0, uniforms[0, chain, row] * total
             for c in range(len(weights)):

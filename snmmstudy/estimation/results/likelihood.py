@@ -23,8 +23,8 @@ class LogLikelihood(NamedTuple):
     error: float
 
 
-def log_likelihood(fit: Fitted, n_draws: int) -> LogLikelihood:
-    """log p(y; theta, f), summed over subjects.
+def log_likelihood(fit: Fitted, n_draws: int, enough: float = 0.0) -> LogLikelihood:
+    """log p(y; theta, f), summed over subjects. Sampling stops early at an error of `enough`.
 
     Each subject's proposal is a Student t about its conditional mode, mixed with the prior so that the weights
     stay bounded if there is another mode.
@@ -51,14 +51,17 @@ def log_likelihood(fit: Fitted, n_draws: int) -> LogLikelihood:
         proposal = np.logaddexp(np.log(_PRIOR_SHARE) + prior, np.log1p(-_PRIOR_SHARE) + local)
         return prior - proposal + _log_densities(fit, effects, rng)
 
-    batch = max(500_000 // len(problem.panel), 1)
+    batch = max((100_000 if enough else 500_000) // len(problem.panel), 1)
     first = second = np.full(len(modes), -np.inf)  # logarithms of the sums of the weights and of their squares
     for done in range(0, n_draws, batch):
         weights = log_weights(min(batch, n_draws - done))
         first = np.logaddexp(first, np.logaddexp.reduce(weights))
         second = np.logaddexp(second, np.logaddexp.reduce(2 * weights))
-    value = (first - np.log(n_draws)).sum()
-    errors = np.maximum(np.exp(second - 2 * first) - 1 / n_draws, 0).sum()
+        count = min(done + batch, n_draws)
+        errors = np.maximum(np.exp(second - 2 * first) - 1 / count, 0).sum()
+        if count >= 2 * _FEW and errors < enough**2:
+            break
+    value = (first - np.log(count)).sum()
     return LogLikelihood(float(value + errors / 2), float(np.sqrt(errors)))  # the log of a mean is biased low
 
 

@@ -28,6 +28,8 @@ from snmmstudy.estimation.saem.noise_step import NoiseStep
 from snmmstudy.estimation.saem.sampler import Sampler
 from snmmstudy.estimation.saem.schedule import AutomaticSchedule, Schedule
 
+# With no estimate of the time left: compiling would spoil it, and a run grows until it converges.
+_PROGRESS = "SAEM: iteration {n_fmt} of {total_fmt} [{elapsed}]"
 _SETTLING = 6  # sweeps
 _RETUNE = 10  # iterations between two shapings of the proposals
 
@@ -100,7 +102,7 @@ class Saem:
         """Iterate until the run has converged or the schedule ends."""
         schedule, chains, message = self.schedule, self.chains, ""
         room = most_draws(chains.effects[0].size) // len(chains.effects) + 1
-        bar = tqdm(desc="SAEM", unit=" iterations", delay=5, mininterval=2, leave=False) if progress else None
+        bar = tqdm(bar_format=_PROGRESS, delay=5, mininterval=2, leave=False) if progress else None
         for length in schedule.checkpoints():
             first = schedule.first_kept(length)
             stride = -(-(length - first + 1) // room)

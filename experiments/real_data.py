@@ -1,0 +1,98 @@
+"""Held-out prediction on a folder of real data sets, beside R's general tools.
+
+Usage: python experiments/real_data.py FOLDER SUITE
+
+SUITE holds sets.csv (set, model), a file for each set (subject, time, response, fold, task), and peers.csv (set, task,
+peer, rmse, interval_score) with the scores of the R packages on the same folds.
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from snmmstudy import SNMM
+from snmmstudy.report.page import Page
+from snmmstudy.report.style import MARKERS, PALETTE, legend, panels, styled
+
+COLUMNS = ["subject", "time", "response"]
+
+
+def read_set(suite, name):
+    return pd.read_csv(suite / f"{name}.csv", dtype={"subject": str})
+
+
+def held_out(suite, name, model):
+    """A row a task."""
+    data, parts = read_set(suite, name), []
+    for fold in range(4):
+        started, hidden = time.perf_counter(), data[data["fold"] == fold]
+        with warnings.catch_warnings(action="ignore"):
+            fit = SNMM(model, random_state=fold, verbose=False).fit(data.loc[data["fold"] != fold, COLUMNS])
+        band = fit.predict_interval(hidden[COLUMNS[:2]])
+        parts.append(hidden.join(band).assign(converged=fit.converged_, seconds=time.perf_counter() - started))
+    rows = pd.concat(parts)
+    beyond = np.abs(rows["response"] - rows["response"].clip(rows["lower"], rows["upper"]))
+    rows["interval_score"], rows["coverage"] = rows["upper"] - rows["lower"] + beyond * 2 / 0.05, beyond == 0
+    rows["rmse"] = (rows["response"] - rows["estimate"]) ** 2
+    means = rows.groupby("task")[["rmse", "interval_score", "coverage", "converged"]].mean()
+    return means.assign(rmse=np.sqrt(means["rmse"]), set=name, peer="snmmstudy").reset_index()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("suite", type=Path)
+    arguments = parser.parse_args()
+    sets, peers = (pd.read_csv(arguments.suite / f"{name}.csv") for name in ("sets", "peers"))
+    ours = pd.concat(Parallel(-1)(delayed(held_out)(arguments.suite, *x) for x in sets[["set", "model"]].to_numpy()))
+    scores, keys = pd.concat([ours, peers], ignore_index=True), ["rmse", "interval_score"]
+    best = peers.groupby(["set", "task"])[keys].min()
+    scores[keys] /= best.loc[pd.MultiIndex.from_frame(scores[["set", "task"]])].to_numpy()
+
+    def geometric(ratios):
+        return np.exp(np.log(ratios).mean())
+
+    table = scores.groupby(["task", "peer"], sort=False).agg(
+        Sets=("rmse", "count"),
+        RMSE=("rmse", geometric),
+        Worst=("rmse", "max"),
+        Score=("interval_score", geometric),
+        Coverage=("coverage", "mean"),
+    )
+    table = table.reset_index().sort_values(["task", "RMSE"])
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    page, own = Page(arguments.folder, "Real data, against R"), scores[scores["peer"] == "snmmstudy"]
+    page.text(
+        f"{len(sets)} public data sets, in four folds. 'fill' predicts hidden rows within a series, and 'forecast' its "
+        "end. Every score is a ratio to that of the best R package on that set and task, so below 1 is a win. The "
+        "defaults were developed with these sets in view, which favours them."
+    )
+    caption = "Geometric means over the sets, of the RMSE and of the 95% intervals' score; and the worst RMSE."
+    page.table("summary", caption, table.rename(columns={"task": "Task", "peer": "Method"}), printed=True)
+    wins = own.groupby("task")["rmse"].agg(lambda ratios: f"{(ratios < 1).sum()} of {len(ratios)}")
+    page.text(
+        f"Wins: {'; '.join(f'{task}, {n}' for task, n in wins.items())}. Converged: {own['converged'].mean():.0%}."
+    )
+    with styled():
+        figure, axes = panels(own["task"].nunique(), 2, 4.4, sharey=True)
+        order = {name: place for place, name in enumerate(sets["set"][::-1])}
+        for panel, (task, rows) in zip(axes, scores.groupby("task"), strict=True):
+            for peer, each in rows.groupby("peer"):
+                place = list(scores["peer"].unique()).index(peer)
+                style = {"color": PALETTE[place % 7], "markersize": 4 if place else 6, "alpha": 0.6 if place else 1}
+                panel.plot(each["rmse"].clip(upper=2), each["set"].map(order), MARKERS[place % 7], label=peer, **style)
+            panel.axvline(1, color="black", linewidth=0.8)
+            panel.set(title=task, yticks=list(order.values()), yticklabels=list(order))
+        figure.supxlabel("RMSE over the best R package's (2 or more at the edge)")
+        page.figure("sets", "Each method on each set.", legend(figure))
+    page.table("sets", "Ours, set by set.", own[["set", "task", *keys, "coverage", "converged"]])
+    print(page.write())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,41 @@
+"""The `snmmstudy` command."""
+
+import sys
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from snmmstudy import command, load_results
+from snmmstudy.run import compose
+from tests.helpers import bumps
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.lists(st.sampled_from([*"a,é='\"[] \\}", "${", "${seed}", "1.10", "null"]), min_size=1).map("".join))
+def test_any_name_arrives_as_typed(name):
+    found = compose(command.fit_overrides([name, "--subject", name, "--subject", "b", "--time", name, "--wide"]))
+    assert (found.data.path, found.data.subject, found.data.time) == (name, [name, "b"], name)
+
+
+def test_flags_are_the_settings():
+    words = "f.csv --subject id seed=3 --time t --response y --model circadian --period 24 --no-dayfirst --limit 0.5"
+    same = "data.path=f.csv data.subject=id data.time=t data.response=y model=circadian model.period=24 seed=3"
+    expected = compose(["+experiment=fit", *same.split(), "data.dayfirst=false", "data.limit=0.5"])
+    assert compose(command.fit_overrides(words.split())) == expected
+
+
+def test_fit_and_report(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("snmmstudy.run.stop_on_sigterm", lambda: None)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    bumps().rename(columns={"response": "height (cm)"}).to_excel("my data, v=2.xlsx")
+    flags = ["--subject", "subject", "--time", "time", "--response", "height (cm)", "--method", "snm", "-o", "2024_01"]
+    for words in (["fit", "my data, v=2.xlsx", *flags], ["report", "2024_01"]):
+        monkeypatch.setattr(sys, "argv", ["snmmstudy", *words])
+        command.main()
+        assert "report.html" in capsys.readouterr().out
+    assert len(load_results("2024_01").fitted) == 180
+    monkeypatch.setattr(sys, "argv", ["snmmstudy", "fly"])
+    with pytest.raises(SystemExit, match="2"):
+        command.main()
