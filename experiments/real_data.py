@@ -20,6 +20,22 @@ from snmmstudy.report.page import Page
 from snmmstudy.report.style import MARKERS, PALETTE, legend, panels, styled
 
 COLUMNS = ["subject", "time", "response"]
+CREDITS = {
+    "auctions": "Jank and Shmueli (2010)",
+    **dict.fromkeys(("berkeley_girls", "boys_from_birth", "girls_weight"), "Tuddenham and Snyder (1954)"),
+    "canada": "Ramsay and Silverman (1997)",
+    "chicks": "Crowder and Hand (1990)",
+    "cortisol": "Wang and Brown (1996)",
+    "dialyzer": "Vonesh and Carter (1992)",
+    "dieting": "Krone and others (2020)",
+    **dict.fromkeys(("dnase", "soybean"), "Davidian and Giltinan (1995)"),
+    "dog_potassium": "Grizzle and Allen (1969)",
+    "infant_length": "the SMOCC study",
+    **dict.fromkeys(("milk", "spruce"), "Diggle, Liang and Zeger (1994)"),
+    "ovary": "Pierson and Ginther (1987)",
+    "oxboys": "Goldstein (1987)",
+    "theophylline": "Upton, in Boeckmann, Sheiner and Beal (1994)",
+}
 
 
 def read_set(suite, name):
@@ -91,6 +107,8 @@ def main():
         figure.supxlabel("RMSE over the best R package's (2 or more at the edge)")
         page.figure("sets", "Each method on each set.", legend(figure))
     page.table("sets", "Ours, set by set.", own[["set", "task", *keys, "coverage", "converged"]])
+    if credits := [CREDITS[name] for name in sets["set"] if name in CREDITS]:
+        page.text(f"The data were collected or published by: {'; '.join(dict.fromkeys(credits))}.")
     print(page.write())
 
 

@@ -3,6 +3,7 @@ import shlex
 
 import pytest
 
+from snmmstudy.command import fit_overrides
 from snmmstudy.run import compose
 from snmmstudy.settings import Settings
 from tests.helpers import ROOT, cli
@@ -23,13 +24,18 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
 
 
 COMMANDS = [
-    line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines() if "snmmstudy.run" in line
+    line
+    for page in PAGES
+    for block in blocks(page, "sh")
+    for line in block.splitlines()
+    if re.match("snmmstudy (run|fit) ", line)
 ]
 
 
 @pytest.mark.parametrize("line", [line for line in COMMANDS if " -m +" not in line])
 def test_commands_have_valid_settings(line):
-    words = shlex.split(line, comments=True)[3:]
+    _, name, *words = shlex.split(line, comments=True)
+    words = fit_overrides(words) if name == "fit" else words
     if "--config-dir" in words:
         assert "name: semiparam" in cli(*words, "--cfg", "job", cwd=ROOT).stdout
     else:

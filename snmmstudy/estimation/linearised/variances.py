@@ -21,6 +21,7 @@ from snmmstudy.estimation.noise.law import DEPARTURE, NUGGET, SCALED, Noise
 from snmmstudy.estimation.noise.scoring import Residuals
 from snmmstudy.estimation.problem.means import Mean
 
+_ENOUGH_SUBJECTS, _ENOUGH_ROWS = 500, 10_000  # to choose a kind of noise
 _DRIFT = 1.0  # the prior SD of a change in Gamma's log SDs, which keeps a variance from the zero that absorbs EM
 # The log-likelihood that a kind must gain to be chosen. White noise passes each in about one data set of a hundred.
 _PRICES = {"exponential": 4.0, "matern32": 4.0, "proportional": 2.0, "combined": 3.0, "power": 3.0, "smooth": 4.0}
@@ -51,6 +52,15 @@ class Working:
         design = slopes(mean, effects, steps)
         working = seen.values + np.einsum("pmn,mnp->mn", design, deviations[:, mean.panel.subjects])
         return cls(mean.panel, structure, seen, np.concatenate([working[None], design]))
+
+    def thinned(self) -> "Working":
+        """Some of a large study's subjects. With all, the least misfit of an early iteration would look real."""
+        stride = min(len(self.panel.counts) // _ENOUGH_SUBJECTS, len(self.panel) // _ENOUGH_ROWS)
+        if stride < 2:
+            return self
+        rows = np.flatnonzero(self.panel.subjects % stride == 0)
+        seen = Residuals._make(None if x is None else x.take(rows, axis=1) for x in self.seen)
+        return Working(self.panel.take(rows), self.structure, seen, self.columns.take(rows, axis=2))
 
     def _innovations(self, noise: Noise, free: Array, covariances: Array) -> tuple[Array, Array]:
         white, log_sds = scoring.whitened(noise, self.panel, self.seen, free, self.columns)
@@ -109,6 +119,7 @@ def _price(kind: Kind) -> float:
 
 def choose(working: Working, asked: Kind, noise: Noise, covariance: Array) -> Candidate:
     """The best noise that `asked` allows: each open key in turn, from the current noise."""
+    working = working.thinned()
     best = working.fit(noise, covariance)
     variances: Sequence[str] = ("constant", "smooth")
     if (working.seen.means > 0).all():
