@@ -15,8 +15,9 @@ import pytest
 from snmmstudy import SNMM, InputError, files, load, load_results, read_table
 from snmmstudy.data import auction
 from snmmstudy.report.build import build
+from snmmstudy.study import folders
 from tests.data.test_reader import CLEAN, FORMS, NAMES
-from tests.helpers import ROOT, bumps
+from tests.helpers import ROOT, bumps, run
 
 FORMATS = ROOT / "tests/formats"
 
@@ -136,6 +137,25 @@ def test_a_folder_s_targets_are_not_called(folder):
     edit(folder, lambda manifest: manifest["settings"].update(model=target, curve=target, dictionary=target))
     assert len(load_results(folder).estimates) and build(folder)
     assert (folder / "report.html").exists() and not (folder / "ran").exists()
+
+
+def test_a_model_in_python_is_built_only_on_trust(tmp_path):
+    bumps().to_csv(tmp_path / "data.csv")
+    words = [f"data.{name}={name}" for name in NAMES] + [f"data.path={tmp_path}/data.csv", f"output_dir={tmp_path}/out"]
+    model = ["+model._target_=tests.study.plugins.marking_model", f"+model.mark={tmp_path}/ran"]
+    run("+experiment=fit", "methods=[snm]", *words, *model)
+    (tmp_path / "ran").unlink()
+    assert "--trust" in build(tmp_path / "out") and not (tmp_path / "ran").exists()
+    assert "--trust" not in build(tmp_path / "out", trust=True) and (tmp_path / "ran").exists()
+
+
+def test_a_read_only_folder_gets_advice_that_works(folder, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(folders.FileLock, "acquire", refuse)
+    with pytest.raises(InputError, match="Permission denied.*writable copy"), folders.locked(folder):
+        pass
 
 
 @pytest.mark.parametrize("entries", [{"experiment": "__main__"}, {"parts": ["../other"]}, {"versions": None}])

@@ -4,12 +4,15 @@ import importlib
 import itertools
 import os
 import signal
+from pathlib import Path
 from time import sleep
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from threadpoolctl import threadpool_info
+
+from snmmstudy import Model
 
 
 class Unruly(BaseEstimator):
@@ -60,3 +63,9 @@ class Odd(BaseEstimator):
         if self.fault_ == "half":
             table.loc[:100, "upper"] = np.nan
         return table[:1] if self.fault_ == "short" else table
+
+
+def marking_model(mark):
+    """A model in Python, which leaves a file whenever it is built."""
+    Path(mark).touch()
+    return Model(lambda phi, t: phi[0], "1", "t - phi2", ["phi1", "phi2"])

@@ -134,9 +134,10 @@ def test_the_worked_example_of_a_method_curve_and_dictionary_of_ones_own(tmp_pat
     cli("out", module="report", cwd=tmp_path)  # without the example's code
 
 
-def test_a_result_folder_of_format_version_1_still_opens(tmp_path):
-    """The folder was written by release 0.1.0. Never regenerate it."""
-    folder = shutil.copytree(ROOT / "tests/formats/study-v1", tmp_path / "old")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_result_folder_of_each_format_version_still_opens(version, tmp_path):
+    """The folders were written by releases 0.1.0 and 0.2.0. Never regenerate them."""
+    folder = shutil.copytree(ROOT / f"tests/formats/study-v{version}", tmp_path / "old")
     expected = estimates(folder)
     cli(folder, module="report")
     pd.testing.assert_frame_equal(estimates(folder)[expected.columns], expected)

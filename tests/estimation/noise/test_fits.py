@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from snmmstudy import NLME, SNMM, InputError
+from snmmstudy.run import compose
+from snmmstudy.study.truth import simulate
 from tests import cases
 from tests.helpers import bumps, reference, shared
 
@@ -113,3 +115,18 @@ def test_repeated_times_single_rows_dates_and_the_order_of_rows():
 def test_a_noise_that_cannot_be_had_is_refused_by_name(estimator, words):
     with pytest.raises(InputError, match=words):
         estimator.fit(bumps())
+
+
+def test_a_large_study_chooses_its_noise_on_a_sample():
+    settings = compose(["+experiment=semiparam", "design.n_subjects=1000", "curve=sine", "truth.noise=correlated"])
+    fit = SNMM("circadian", n_iterations=40, random_state=0, verbose=False).fit(simulate(settings, 0))
+    assert fit.noise_["correlation"] != "none" and fit.sigma2_ == pytest.approx(0.4, rel=0.25)
+
+
+def test_an_idle_effect_leaves_the_likelihood_alone():
+    frame = bumps(n_subjects=40, spreads=(1, 0, 0))
+    one, two = (
+        SNMM("shape_invariant", covariance="full", random_effects=names, random_state=0).fit(frame).log_likelihood()
+        for names in (["phi1"], ["phi1", "phi2"])
+    )
+    assert two.value == pytest.approx(one.value, abs=4)

@@ -56,6 +56,16 @@ def test_format_version_1_still_opens():
     assert fit.noise == "white" and fit.noise_ == {"correlation": "none", "variance": "constant", "tails": "normal"}
 
 
+def test_format_version_2_still_opens():
+    """With every kind of noise, censoring and a changing covariate, from simulated data. Never regenerate it."""
+    fit, expected = (
+        load(ROOT / "tests/formats/fit-v2.zip"),
+        json.loads((ROOT / "tests/formats/fit-v2.json").read_text()),
+    )
+    np.testing.assert_allclose(fit.curve([2, 5, 8])["estimate"], expected["curve"], rtol=1e-9)
+    np.testing.assert_allclose(fit.parameters()["estimate"], expected["parameters"], rtol=1e-9)
+
+
 def test_other_files_and_later_formats_are_refused(fitted, tmp_path):
     (tmp_path / "text").write_text("hello")
     with pytest.raises(InputError, match="cannot read"):
