@@ -38,7 +38,8 @@ def report(folder: Path, trust: bool) -> str:
     _what_was_run(page, settings, fits, stored, departures)
     page.heading("Estimates")
     likelihoods = _table5(page, fits, as_published)
-    single.parameter_table(page, "parameters", fit, level)
+    for method, each in fits.items():
+        single.parameter_table(page, "parameters" if each is fit else f"parameters_{method}", each, level)
     _prediction(page, settings, stored)
     lasso = fits.get("lasso_saem", fit)
     assert isinstance(lasso, SNMM)
@@ -137,7 +138,8 @@ def _table5(page: Page, fits: Mapping[str, Fit], as_published: bool) -> dict[str
         caption += (
             " The paper prints no f, so its log-likelihood uses LASSO-SAEM's curve and means, which favours ours."
         )
-    table = pd.DataFrame(columns)
+    names = dict.fromkeys(name for column in columns.values() for name in column.index if not name.startswith("noise."))
+    table = pd.DataFrame(columns, index=list(names))
     table.loc["log-likelihood"], table.loc["its Monte Carlo error"] = zip(*likelihoods.values(), strict=True)
     table = table.rename_axis("parameter").reset_index()
     page.table("table5", caption, table.rename(columns=method_label), table, printed=True)

@@ -56,7 +56,7 @@ def report(folder: Path) -> str:
     shown = pd.DataFrame(
         {
             "Method": summary["method"],
-            "Parameter": summary["parameter"].map(facts["meanings"]),
+            "Parameter": summary["meaning"],
             "Truth": summary["truth"],
             "Bias": with_errors(summary, "bias", "mean_mcse"),
             "RMSE": np.sqrt(summary["mse"]),

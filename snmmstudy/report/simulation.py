@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from snmmstudy.estimation.models import NAMED
 from snmmstudy.report import claims, comparison, study_figures, study_tables
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import wide, with_errors
@@ -92,10 +93,12 @@ def _estimates(page: Page, settings: Settings, results: Results) -> pd.DataFrame
     """The paper's tables, and the verdicts on their cells."""
     summary, verdicts = results.summary, []
     told = summary["method"].isin(KNOWN_METHODS)
+    stock = None if isinstance(settings.model, dict) else NAMED.get(settings.model.name)
+    effects = "the " + (", ".join(stock().meanings or ()) if stock else "effects")
     page.heading("Estimates")
     page.text(
         "Means, mean squared errors and 95% intervals of the mean are over the fits that converged. mu1, mu2 and mu3 "
-        "are the effects' means, gamma1, gamma2 and gamma3 their variances, and sigma2 the residual variance."
+        f"are the means of {effects}, gamma1, gamma2 and gamma3 their variances, and sigma2 the residual variance."
     )
     for name, criterion, what in _TABLES[settings.name]:
         rows = summary[

@@ -16,6 +16,7 @@ MARKERS = "osD^vPX"
 GREY = "#777777"
 _PLACES = {
     "joint_saem": 0,
+    "pilot": 0,
     "lasso_saem": 1,
     "snm": 2,
     "semi_saem": 3,

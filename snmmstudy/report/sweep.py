@@ -1,6 +1,7 @@
 """The combined report of a multirun."""
 
 import re
+import textwrap
 import warnings
 from pathlib import Path
 
@@ -69,6 +70,7 @@ def _power(page: Page, keys: list[str], power: pd.DataFrame) -> None:
 
 def _simulations(page: Page, keys: list[str], summary: pd.DataFrame, curves: pd.DataFrame) -> None:
     variances, ids = summary[~summary["parameter"].str.fullmatch(r"mu\d+")], [*keys, "method", "criterion"]
+    variances = variances.assign(parameter=variances.get("meaning", variances["parameter"]))
     means = wide(variances, [*ids, "n_ok"], "parameter", with_errors(variances, "mean", "mean_mcse"))
     scores = curve_table(curves)[["Median ISE", "Coverage", "Atoms or df"]]
     combined = pd.concat([means, scores], axis=1).rename(columns={"n_ok": "usable fits"})
@@ -133,6 +135,6 @@ def _against(key: str, others: list[str], entries: list[Panel]) -> Figure:
         panel.set_xticks(
             range(len(levels)), [str(level) for level in levels], rotation=0 if len(levels) < 5 or numeric else 30
         )
-        panel.set(ylabel=label, xlim=(-0.4, len(levels) - 0.6))
+        panel.set(ylabel=textwrap.fill(label, 30), xlim=(-0.4, len(levels) - 0.6))
     figure.supxlabel(key)
     return legend(figure)

@@ -61,7 +61,9 @@ def load_results(folder: str | PathLike[str]) -> Results:
             estimates = _estimates(fits, settings, list(truth), terms)
         tables = {"estimates": estimates, "summary": measures.summarise(estimates, truth)}
         tables |= {"curves": measures.summarise_curves(estimates), "paired": measures.paired(estimates, truth)}
-        tables |= {"power": measures.power(estimates, terms, 1 - settings.level)} if pilot else {}
+        if pilot:
+            tables["power"] = measures.power(estimates, terms, 1 - settings.level)
+            tables["summary"]["meaning"] = tables["summary"]["parameter"].map(pilot["meanings"])
     elif kind == "theory":
         with files.unpacking(folder / THEORY, "the theory's results"):
             tables = {name: pd.DataFrame(rows) for name, rows in files.read_json(_stored(folder, THEORY)).items()}
