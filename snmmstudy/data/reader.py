@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from snmmstudy.data import cells, dates, tidying
-from snmmstudy.data.sheets import read_sheet
+from snmmstudy.data.sheets import check_readable, read_sheet
 from snmmstudy.data.wide import Melting, hint
 from snmmstudy.errors import InputError, check_choice
 
@@ -73,6 +73,7 @@ def read_table(
     if found.labels is None:
         found = tidying.without_units(found, ids, list(melting.families[response]) if wide else [time, response])
     found = tidying.without_summaries(found, ids if wide else [*ids, time])
+    check_readable(path, found)
     found = tidying.filled_down(found, ids, [name for name in others if name in found.columns], fill_down)
     found = melting.melt(found) if wide else found
     rows, columns, mark, table = found.rows, found.columns, _DECIMALS.get(decimal or ""), {}

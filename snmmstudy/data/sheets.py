@@ -155,11 +155,15 @@ def _collect(path: Path, reading: Reading, header: Sequence[Any], names: Sequenc
         raise too_long(path)
     if not sheet.rows:
         raise InputError(f"'{path}' has a header but no rows")
-    for name, values in sheet.columns.items() if reading.sheet else ():
-        for number, cell in zip(sheet.rows, values, strict=True):
-            if isinstance(cell, Unreadable):
-                raise InputError(f"'{path}', column {name!r}, row {number}: it {cell}")
     return sheet
+
+
+def check_readable(path: Path, sheet: Sheet) -> None:
+    """Refuse a table that needs a cell whose value the file does not hold."""
+    for name, values in sheet.columns.items():
+        if Unreadable in (kinds := list(map(type, values))):
+            place = kinds.index(Unreadable)
+            raise InputError(f"'{path}', column {name!r}, row {sheet.rows[place]}: it {values[place]}")
 
 
 def _to_width(

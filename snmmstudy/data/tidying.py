@@ -6,7 +6,7 @@ from typing import Any
 
 from snmmstudy.censoring import split_mark
 from snmmstudy.data import cells, dates
-from snmmstudy.data.rows import is_blank
+from snmmstudy.data.rows import Unreadable, is_blank
 from snmmstudy.data.sheets import Sheet
 from snmmstudy.errors import InputError, listing
 
@@ -32,6 +32,8 @@ def _without(sheet: Sheet, places: Collection[int], what: str) -> Sheet:
 
 
 def _is_word(cell: Any) -> bool:
+    if isinstance(cell, Unreadable):
+        return False
     return dates.kind_of(cell) == "number" and not (
         cells.is_number(cell) or cells.is_missing(cell) or split_mark(cell)[0]
     )

@@ -86,7 +86,7 @@ def test_an_id_that_is_written_once(tmp_path):
 def test_a_formula_without_a_value_is_named(tmp_path):
     with pytest.raises(InputError, match="'response', row 3: it is a formula with no stored value"):
         workbook(tmp_path, [NAMES, ["a", 1, 2], ["a", 2, "=B3*2"]])
-    assert len(workbook(tmp_path, [NAMES, ["a", 1, 2, "=B2*2"]])) == 1
+    assert len(workbook(tmp_path, [NAMES, ["a", 1, 2, "=B2*2"], ["Mean", "", "=C2"]])) == 1
 
 
 @pytest.mark.parametrize("index", [False, True])

@@ -9,6 +9,7 @@ from snmmstudy.estimation.results.departures import standardised
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.inference import AT_BOUNDARY, parameter_table
 from snmmstudy.estimation.results.outliers import far_subjects, outlier_probabilities
+from snmmstudy.estimation.results.summary import meanings
 
 
 def aligned(fit: Fitted, shape: CurveShape) -> tuple[Array, Array, Array]:
@@ -55,13 +56,16 @@ def findings(fit: Fitted) -> list[str]:
     """Sentences about what deserves a second look."""
     data, panel, found = fit.data, fit.problem.panel, []
     table = parameter_table(fit, 0.95)
-    for name in table.parameter[table.note == AT_BOUNDARY]:
+    for name, meaning in (
+        table.assign(own=meanings(fit)).loc[table.note == AT_BOUNDARY, ["parameter", "own"]].to_numpy()
+    ):
         if name.startswith(("rho", "cor(")):
-            found.append(f"{name} is at the boundary: the two effects move as one, and one of them may be enough.")
+            found.append(f"{name} is at the boundary: the {meaning} is extreme, so one of the two may be enough.")
         else:
             found.append(
                 f"{name} is at the boundary, or too near it to tell from zero: the data show no clear variation "
-                "between subjects in that effect, which could be left without a random part."
+                f"between subjects in {meaning.removeprefix('variance of ')}, which could be left without a random "
+                "part."
             )
     flagged = outlier_probabilities(fit) > 0.5
     found += _outliers(fit, flagged)
