@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from snmmstudy.groups import TrueNoise
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import with_errors
 from snmmstudy.report.style import MARKERS, legend, line, panels, styled
@@ -21,12 +22,14 @@ def report(folder: Path) -> str:
     results, settings = load_results(folder), folders.read_settings(folder)
     for name in ("estimates", "summary"):
         write_csv(results[name], folder / f"{name}.csv")
-    table, measures = results.curves, {}
+    table, measures = (
+        results.curves,
+        {"median_ise": "Median ISE", "coverage": "Coverage", "held_out_rmse": "Held-out RMSE"},
+    )
     for name, rows in results.summary.groupby("parameter", sort=False):
         if not str(name).startswith("mu"):
             own = rows[[*_KEYS, "bias", "mean_mcse"]].set_axis([*_KEYS, f"bias_{name}", f"bias_{name}_mcse"], axis=1)
             table, measures[f"bias_{name}"] = table.merge(own, on=_KEYS), f"Bias of {symbol(str(name))}"
-    measures |= {"median_ise": "Median ISE", "coverage": "Coverage", "held_out_rmse": "Held-out RMSE"}
     shown = pd.DataFrame({"Noise": table["noise_kind"], "Method": table["method"]})
     shown = shown.assign(Criterion=table["criterion"]) if len(settings.criteria) > 1 else shown
     shown["Usable fits"] = [
@@ -53,7 +56,7 @@ def report(folder: Path) -> str:
         "predicted. "
         "The noise is of the kinds that joint_saem can choose, which favours it; the paper's methods take it as white."
     )
-    page.facts({path.name: str(folders.read_settings(path).truth.noise) for path, _ in found})
+    page.facts({path.name: str(folders.read_settings(path).truth.noise or TrueNoise()) for path, _ in found})
     page.links({f"The full report under {path.name} noise": path.name for path, _ in found})
     return page.write()
 
