@@ -27,6 +27,11 @@ _DRIFT = 1.0  # the prior SD of a change in Gamma's log SDs, which keeps a varia
 _PRICES = {"exponential": 4.0, "matern32": 4.0, "proportional": 2.0, "combined": 3.0, "power": 3.0, "smooth": 4.0}
 
 
+def surplus(panel: Panel) -> int:
+    """How many times over a study has the data that it takes to choose a kind of noise."""
+    return min(len(panel.counts) // _ENOUGH_SUBJECTS, len(panel) // _ENOUGH_ROWS)
+
+
 class Candidate(NamedTuple):
     """A fitted noise."""
 
@@ -55,8 +60,7 @@ class Working:
 
     def thinned(self) -> "Working":
         """Some of a large study's subjects. With all, the least misfit of an early iteration would look real."""
-        stride = min(len(self.panel.counts) // _ENOUGH_SUBJECTS, len(self.panel) // _ENOUGH_ROWS)
-        if stride < 2:
+        if (stride := surplus(self.panel)) < 2:
             return self
         rows = np.flatnonzero(self.panel.subjects % stride == 0)
         seen = Residuals._make(None if x is None else x.take(rows, axis=1) for x in self.seen)

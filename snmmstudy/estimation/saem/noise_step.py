@@ -6,7 +6,7 @@ import numpy as np
 
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.warp import Warp
-from snmmstudy.estimation.linearised.variances import Working, choose
+from snmmstudy.estimation.linearised.variances import Working, choose, surplus
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.noise import latent, screening
 from snmmstudy.estimation.noise.filtering import leave_one_out
@@ -34,9 +34,9 @@ class NoiseStep:
 
     def __init__(self, problem: Problem, burn_in: int, exact: bool) -> None:
         self.problem, self.burn_in, self.exact = problem, burn_in, exact
-        self.choices = (
-            {max(burn_in * twelfths // 12, 1) for twelfths in (1, 6, 12)} if problem.noise != WHITE else set()
-        )
+        # The early choice keeps atoms from fitting a few subjects' departures, which a large study averages out.
+        moments = (1, 6, 12) if surplus(problem.panel) < 2 else (6, 12)
+        self.choices = {max(burn_in * twelfths // 12, 1) for twelfths in moments} if problem.noise != WHITE else set()
         # Outliers are sought once a variance has been chosen, and before any narrow atom may enter to fit one.
         self._checks = (
             {max(burn_in * twelfths // 12, 1) for twelfths in (2, 6, 12)} if problem.noise.tails != "normal" else set()
