@@ -175,8 +175,8 @@ def auctions(method: str, curves: Array, atoms: pd.Series, rows: pd.DataFrame) -
             "f is monotone",
             method,
             "its largest fall, as a share of its range; under 1% counts",
-            falls[0],
-            falls[0] < 0.01,
+            float(falls[0]),
+            float(falls[0]) < 0.01,
             pd.Series(falls[1]).sem(),
         ),
         exact(
@@ -184,7 +184,7 @@ def auctions(method: str, curves: Array, atoms: pd.Series, rows: pd.DataFrame) -
             method,
             "top slope of the gentler end's third, over the middle third's",
             steepness,
-            steepness > 1,
+            bool(steepness > 1),
         ),
         exact(
             f"f is mainly {' and '.join(wanted)}",

@@ -29,7 +29,7 @@ class Sampler:
         self.shared = (~structure.latent & ~structure.anchored) | slopes
         self._has_shared = bool(self.shared.any())
         self.scales = np.full(len(problem.spreads), 2.4)
-        self.shared_scale = 2.4 / np.sqrt(max(self.shared.sum(), 1))
+        self.shared_scale = 2.4 / np.sqrt(max(int(self.shared.sum()), 1))
         self.steps = 0.1 * problem.spreads
         self._sweeps = 0
         self._left: tuple[Mean, bytes, Array] | None = None
