@@ -7,6 +7,10 @@ PYTHON ?= $(or $(call usable,14),$(call usable,99),$(error snmmstudy needs Pytho
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# The tests run side by side, where more threads only get in each other's way.
+test test-lowest: export OMP_NUM_THREADS = 1
+test test-lowest: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: study test test-slow test-lowest lint reports
 
 study: $(VENV)/.core

@@ -26,6 +26,7 @@ def rise(x):
     return 10 / (1 + np.exp(4 - 7 * x))
 
 
+@pytest.mark.slow
 def test_few_visits_give_no_false_spurt():
     peaks = [SNMM("sitar", random_state=seed).fit(cases.sparse_children(seed)).peak_velocity() for seed in range(8)]
     np.testing.assert_allclose([peak["estimate"] for peak in peaks], [[12, 7.5]] * 8, atol=1)

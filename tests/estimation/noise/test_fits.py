@@ -26,6 +26,7 @@ def test_against_nlme(number):
 
 
 @pytest.mark.parametrize("smooth", [True, False])
+@pytest.mark.slow
 def test_departures_are_not_taken_for_effects(smooth):
     fits = [SNMM("shape_invariant", random_state=seed).fit(cases.departures(seed, smooth)) for seed in range(8)]
     np.testing.assert_allclose(np.mean([np.diag(fit.covariance_) for fit in fits], axis=0), [1, 0.04, 0.25], rtol=0.35)

@@ -117,6 +117,7 @@ def test_every_plot_and_the_summary_in_a_notebook(growth):
     assert "<table" in html and "variance of timing" in html and "&lt;b&gt;y" in html and "<b>y" not in html
 
 
+@pytest.mark.slow
 def test_the_likelihood_hardly_depends_on_the_seed():
     frame = dataset("berkeley_girls")
     values, errors = np.transpose(
