@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation.base.compiling import announcing_compilation
-from snmmstudy.estimation.base.numerics import Array, square_root
+from snmmstudy.estimation.base.numerics import Array, cholesky
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.inputs.arranging import Arranged, arrange_known
 from snmmstudy.estimation.inputs.columns import Names
@@ -143,7 +143,7 @@ def _about_the_estimate(fit: Fitted, rng: np.random.Generator) -> Fitted:
     """With no f to slide against them, the fixed effects are the estimate itself and its Gaussian uncertainty."""
     solution = fit.solution
     fixed = np.tile(solution.parameters.fixed, (len(solution.spread.fixed), 1))
-    drawn = fixed + rng.standard_normal(fixed.shape) @ square_root(fit.marginal.fixed_covariance).T
+    drawn = fixed + rng.standard_normal(fixed.shape) @ cholesky(fit.marginal.fixed_covariance).T
     average, spread = (
         replace(solution.average, fixed=fixed[: len(solution.average.fixed)]),
         replace(solution.spread, fixed=drawn),

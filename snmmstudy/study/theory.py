@@ -30,7 +30,10 @@ class Experiment:
     def __init__(self, design: Array, truth: Array) -> None:
         self.design, self.truth = design, truth
         self.gram = design.T @ design / len(design)
-        self._regression, self._workspace = from_matrix(design, np.zeros(len(design))), np.empty((2, *self.gram.shape))
+        self._regression, self._workspace = (
+            from_matrix(design, np.zeros(len(design))),
+            lasso.WorkingSet.room(len(truth)),
+        )
 
     def weights(self, gamma: float) -> Array:
         """r_nj."""

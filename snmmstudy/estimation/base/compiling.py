@@ -1,91 +1,76 @@
-"""Numba's settings, and a disk cache that neither goes stale nor stops a fit."""
+"""Compiling kernels with Numba.
 
-import hashlib
-import os
-import re
+A kernel allocates nothing and uses no negative index: its caller passes the arrays to write to, and any scratch. So it
+counts no references, which would double the time to compile it.
+"""
+
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import cache
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
-import numba
-from numba.core.caching import FunctionCache
+from numba.core import types
 from numba.core.event import Listener, install_listener
+from numba.core.registry import CPUDispatcher
 
-# Sums may be reordered, which lets them vectorise; NaN and infinity keep their meaning.
+from snmmstudy.estimation.base.caching import KernelCache
+from snmmstudy.estimation.base.lowering import Pipeline
+
+# Sums may be reordered; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
+    "nopython": True,
     "nogil": True,
+    "_nrt": False,
     "no_cfunc_wrapper": True,
+    "forceinline": False,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
 }
-_WARNED = "SNMMSTUDY_CACHE_WARNED"  # in the environment, so that the workers do not repeat it
 
 
-@cache
-def _sources(path: Path, root: Path) -> dict[Path, bytes]:
-    """The digest of a file, and of those under `root` that it imports, however indirectly."""
-    text = path.read_bytes()
-    found = {path: hashlib.sha256(text).digest()}
-    for module, names in re.findall(r"^from ([\w.]+) import (\([^)]*|.*)", text.decode(), re.MULTILINE):
-        place = root.joinpath(*module.split("."))
-        for other in (place, *(place / name for name in re.findall(r"\w+", names))):
-            if other.with_suffix(".py").is_file():
-                found |= _sources(other.with_suffix(".py"), root)
-    return found
+class _Part(CPUDispatcher):
+    """A function as other kernels call it."""
+
+    def __init__(self, function: Callable[..., Any], inline: bool) -> None:
+        options = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": inline}
+        super().__init__(function, targetoptions=options, pipeline_class=Pipeline)
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """One version serves every constant argument."""
+        return super().get_call_template(tuple(map(types.unliteral, arguments)), keywords)
 
 
-def _warn(error: Exception) -> None:
-    if _WARNED not in os.environ:
-        os.environ[_WARNED] = "1"
-        print(
-            f"warning: Numba's cache failed ({type(error).__name__}: {error}), so the fit compiles without it. If "
-            "this recurs, set NUMBA_CACHE_DIR to an empty folder on a disk with room.",
-            file=sys.stderr,
-        )
+class _Kernel(CPUDispatcher):
+    """A function as Python calls it, with a cache on disk wherever there is a folder to write to."""
 
+    def __init__(self, function: Callable[..., Any], inline: bool) -> None:
+        super().__init__(function, targetoptions=_OPTIONS, pipeline_class=Pipeline)
+        self._inline = inline
 
-class _Cache(FunctionCache):
-    """Numba's own watches one file, though a compiled function holds a copy of all that it calls."""
+    def compile(self, signature: Any) -> Any:
+        if not self.overloads:
+            with suppress(RuntimeError, OSError):  # a read-only install and a read-only home
+                self._cache = KernelCache(self.py_func)
+        return super().compile(signature)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        path = Path(function.__code__.co_filename).resolve()
-        digests = _sources(path, path.parents[function.__module__.count(".")]).values()
-        # The version is compared before the rest of the index is unpickled, which could name classes that are gone.
-        self._cache_file._version += hashlib.sha256(b"".join(sorted(digests))).hexdigest()
+    @cached_property
+    def _part(self) -> _Part:
+        return _Part(self.py_func, self._inline)
 
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception as error:
-            _warn(error)
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        try:
-            super().save_overload(*arguments)
-        except Exception as error:
-            _warn(error)
-            with suppress(OSError):  # the index may now point to older code
-                os.unlink(self._cache_file._index_path)
+    @property
+    def _numba_type_(self) -> types.Dispatcher:
+        return types.Dispatcher(self._part)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile with Numba, and cache on disk wherever there is a folder to write to."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # a read-only install and a read-only home
-        dispatcher._cache = _Cache(function)
-    return dispatcher
+    """Compile a kernel when it is first called, from Python or from another kernel."""
+    return _Kernel(function, inline=False)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a small function into its callers."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    """Like `compiled`, for a small function that its callers take in whole."""
+    return _Kernel(function, inline=True)
 
 
 class _Notice(Listener):

@@ -1,5 +1,6 @@
 """The array type, and the few matrix helpers that the package shares."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,63 +11,65 @@ from snmmstudy.estimation.base.compiling import compiled
 Array = NDArray[Any]
 
 
-@compiled
-def cholesky(matrix: Array) -> Array:
-    """The lower-triangular factor of a small positive semi-definite matrix, whatever its units.
+def cholesky(matrices: Array) -> Array:
+    """The lower-triangular factors of small positive semi-definite matrices (..., p, p), whatever their units.
 
     A zero row stays zero. Any other null direction gets a tiny pivot, so that its inverse is huge but finite.
     """
-    root = np.zeros(matrix.shape)
-    for j in range(len(matrix)):
-        for k in range(j + 1):
-            value = matrix[j, k]
-            for before in range(k):
-                value -= root[j, before] * root[k, before]
-            if j == k:
-                root[j, j] = np.sqrt(max(value, 1e-11 * abs(matrix[j, j])))
-            elif root[k, k] > 0:
-                root[j, k] = value / root[k, k]
-    return root
+    roots = np.array(matrices, float, order="C")
+    _factorise_each(roots.reshape(-1, *roots.shape[-2:]))
+    return roots
 
 
-@compiled
-def inverse_from_root(root: Array) -> Array:
-    """The inverse of ``root root'``, with zeros in the rows where the root has none."""
-    size = len(root)
-    whiten, inverse = np.zeros((size, size)), np.zeros((size, size))
-    for j in range(size):
-        if root[j, j] > 0:
-            for k in range(j + 1):
-                value = 1.0 if j == k else 0.0
-                for between in range(k, j):
-                    value -= root[j, between] * whiten[between, k]
-                whiten[j, k] = value / root[j, j]
-        for k in range(j + 1):
-            for other in range(j + 1):
-                inverse[k, other] += whiten[j, k] * whiten[j, other]
-    return inverse
+def root_and_inverse(matrix: Array) -> tuple[Array, Array]:
+    """A matrix's `cholesky` factor, and its inverse with zeros in the rows where the factor has none."""
+    work = np.zeros((3, *matrix.shape))
+    work[0] = matrix
+    _invert(work)
+    return work[0], work[2]
 
 
 def stable_inverse(matrix: Array) -> Array:
     """Invert a positive semi-definite matrix; a null direction gets a huge variance."""
-    return inverse_from_root(cholesky(matrix + 1e-100 * np.eye(len(matrix))))
-
-
-def square_root(matrices: Array) -> Array:
-    """`cholesky` of each matrix in a stack (..., p, p)."""
-    stack = np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[-2:])
-    return _roots(stack).reshape(matrices.shape)
+    return root_and_inverse(matrix + 1e-100 * np.eye(len(matrix)))[1]
 
 
 @compiled
-def _roots(stack: Array) -> Array:
-    roots = np.empty(stack.shape)
-    for i in range(len(stack)):
-        root = cholesky(stack[i])
-        for j in range(len(root)):
-            for k in range(len(root)):
-                roots[i, j, k] = root[j, k]
-    return roots
+def factorise(matrices: Array, which: int) -> None:
+    """Replace one of a stack of matrices by its `cholesky` factor."""
+    for j in range(matrices.shape[1]):
+        for k in range(j + 1):
+            value = matrices[which, j, k]
+            least = 1e-11 * abs(value)
+            for before in range(k):
+                value -= matrices[which, j, before] * matrices[which, k, before]
+            if j == k:
+                matrices[which, j, j] = math.sqrt(max(value, least))
+            else:
+                pivot = matrices[which, k, k]
+                matrices[which, j, k] = value / pivot if pivot > 0 else 0.0
+                matrices[which, k, j] = 0.0
+
+
+@compiled
+def _factorise_each(matrices: Array) -> None:
+    for which in range(len(matrices)):
+        factorise(matrices, which)
+
+
+@compiled
+def _invert(work: Array) -> None:
+    """From a matrix and two of zeros, to its factor L, the inverse of L, and its own inverse."""
+    factorise(work, 0)
+    for j in range(work.shape[1]):
+        for k in range((j + 1) * (work[0, j, j] > 0)):
+            value = 1.0 if j == k else 0.0
+            for between in range(k, j):
+                value -= work[0, j, between] * work[1, between, k]
+            work[1, j, k] = value / work[0, j, j]
+        for k in range(j + 1):
+            for other in range(j + 1):
+                work[2, k, other] += work[1, j, k] * work[1, j, other]
 
 
 def quadratic_form(vectors: Array, matrices: Array) -> Array:

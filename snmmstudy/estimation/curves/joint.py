@@ -1,17 +1,21 @@
 """The curve step of `joint_saem`: f's coefficients are missing data, drawn from their conditional law."""
 
+import math
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.base.compiling import compiled
+from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.quads import load, store
 from snmmstudy.estimation.curves import spike_slab
+from snmmstudy.estimation.curves.factoring import Factor
 from snmmstudy.estimation.curves.pilot import Pilot
 from snmmstudy.estimation.curves.smoothness import Smoothness
 from snmmstudy.estimation.curves.spike_slab import SWAPS, TRIES, Dice, Slabs
-from snmmstudy.estimation.dictionary.regression import reduce_rows
-from snmmstudy.estimation.dictionary.table import Grid, Pattern, Table
+from snmmstudy.estimation.dictionary.rows import reduce_rows
+from snmmstudy.estimation.dictionary.table import Table
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.noise import design
 from snmmstudy.estimation.noise.filtering import NO_STEPS, WEIGHT
@@ -94,6 +98,10 @@ class JointStep(CurveStep):
         # The smooth part's shape, log size and tilt, and what the slab variances have in common.
         self.state = np.tile([3.0, smoothness.log_size, 0.0, prior.height**2], (n_chains, 1))
         self._chances = np.zeros((2, len(prior.groups)))  # each atom's total, and the sweeps that looked at it
+        self._staying = np.arange(len(prior.groups)) < prior.first
+        self._room = lru_cache(maxsize=8)(
+            partial(_Room.of, n_groups=prior.n_groups, most=_MOST_COUNTED if prior.first > 1 else np.inf)
+        )
         self._slides = problem.free_constant and problem.level is not None and problem.structure.random[problem.level]
         self._count, self._delay = 0, delay if prior.first > 1 else 0
 
@@ -113,17 +121,17 @@ class JointStep(CurveStep):
             steps = whitener.steps
         elif whitener is not None:
             weights = weights * whitener.steps[..., WEIGHT]
-        rows = (responses - a) * weights, b * weights, c, steps, problem.panel.starts
+        rows = reduce_rows(table.grid, (responses - a) * weights, b * weights, c, merge=steps is NO_STEPS)
         starting = self._count in (0, self._delay)
         for _ in range(_FIRST_SWEEPS if starting else 1):
-            scanned = self._scanned(starting, rng)
-            size = np.count_nonzero(scanned) + np.count_nonzero(self.weights.any(axis=0)) + prior.first + TRIES + 1
+            scanned, included = self._scanned(starting, rng), self.weights != 0
+            size = np.count_nonzero(scanned) + np.count_nonzero(included.any(axis=0)) + prior.first + TRIES + 1
             shape = (len(a), 2 * max(int(size), 4 * prior.n_groups))
             dice = rng.standard_exponential(shape), rng.standard_normal(shape), rng.random((len(a), 2 * SWAPS + TRIES))
-            state = self.weights, self.state, self._chances
-            self._last = _draw_chains(
-                table.grid, table.pattern, table.pieces, rows, prior, self.smoothness, scanned, state, dice
-            )
+            wanted = included | (scanned | self._staying)
+            self._grams = design.grams(table, rows, wanted, steps, problem.panel.starts)
+            state, room = (self.weights, self.state, self._chances), self._room(self._grams.shape[1])
+            _draw_chains(self._grams, wanted, scanned, prior, self.smoothness, state, dice, room)
         self._count += 1
         if self._slides:
             _slide_level(
@@ -141,121 +149,131 @@ class JointStep(CurveStep):
 
     @property
     def degrees_of_freedom(self) -> float:
-        first, precision = self.prior.first, np.zeros((self.prior.first,) * 2)
+        first, precision = self.prior.first, np.empty((0, 0))
         if first > 1:
-            spike_slab.add_smooth_precision(precision, self.smoothness, int(self.state[-1, 0]), *self.state[-1, 1:3])
-        shrunk = np.trace(np.linalg.solve(self._last[2:first, 2:first], precision[2:, 2:])) + (first > 1)
+            shape, log_size, tilt = self.state[-1, :3]
+            scales = np.exp(-log_size - tilt * self.smoothness.places)
+            precision = np.outer(scales, scales) * self.smoothness.precisions[int(shape)]
+        upper = np.triu(self._grams[-1, 2:first, 2:first])
+        shrunk = np.trace(np.linalg.solve(upper + np.triu(upper, 1).T, precision)) + (first > 1)
         return float(np.count_nonzero(self.weights) / len(self.weights) - shrunk)
+
+
+class _Room(NamedTuple):
+    """For a sweep of fewer than W atoms."""
+
+    atoms: Array  # (W,), those that it looks at
+    vectors: Array  # (4, W)
+    matrix: Array  # (W, W)
+    factor: Factor
+    slabs: Slabs
+    groups: Array  # (2, G)
+
+    @classmethod
+    def of(cls, width: int, n_groups: int, most: float) -> "_Room":
+        slabs = Slabs(np.empty(width), np.empty(width), np.empty(width, np.int64), np.empty(n_groups), most)
+        arrays = np.empty(width, np.int64), np.zeros((4, width)), np.zeros((width, width))
+        return cls(*arrays, Factor.room(width), slabs, np.empty((2, n_groups)))
 
 
 @compiled
 def _draw_chains(
-    grid: Grid,
-    pattern: Pattern,
-    pieces: Array,
-    rows: tuple[Array, Array, Array, Array, Array],
+    grams: Array,
+    wanted: Array,
+    scanned: Array,
     prior: Prior,
     smoothness: Smoothness,
-    scanned: Array,
     state: tuple[Array, Array, Array],
     dice: tuple[Array, Array, Array],
-) -> Array:
-    """A sweep of each chain, on the scanned atoms and the included ones. Return the last chain's products."""
-    (z, b, c, steps, starts), (weights, hyper, chances) = rows, state
-    places, atoms, half = np.empty(len(scanned), np.int64), np.empty(len(scanned), np.int64), dice[0].shape[1] // 2
+    room: _Room,
+) -> None:
+    """A sweep of each chain, on its `wanted` atoms. Their `grams` become the posterior precisions of the steps."""
+    (weights, hyper, chances), (atoms, vectors, matrix, factor, slabs, groups) = state, room
+    half = dice[0].shape[1] // 2
     for chain in range(len(weights)):
-        size = np.int64(0)
+        gram, exponentials, normals, size = grams[chain], dice[0][chain], dice[1][chain], 0
         for j in range(len(scanned)):
-            wanted = j < prior.first or scanned[j] or weights[chain, j] != 0
-            places[j], atoms[size] = size if wanted else -1, j
-            size += wanted
-        reduced = reduce_rows(grid, z[chain], b[chain], c[chain], steps.shape[1] == 0)
-        gram = design.gram(pattern, pieces, reduced, places, size, steps, chain % len(steps), starts)
-        _recast(gram, prior.centres, atoms, prior.first)
-        slabs = draw_slabs(prior, weights[chain], hyper[chain], atoms[:size], scanned, dice[0][chain], dice[1][chain])
-        own, seen = np.empty(size), np.empty(size)
+            atoms[size] = j
+            size += wanted[chain, j]
+        _recast(gram, prior.centres, atoms, size, prior.first, vectors)
+        draw_slabs(prior, weights[chain], hyper[chain], atoms[:size], scanned, exponentials, normals, groups, slabs)
+        own, seen, rest = vectors[2][:size], vectors[3], Dice(exponentials[half:], normals[half:], dice[2][chain])
         for k in range(size):
             own[k] = 1.0 if k < prior.first else weights[chain, atoms[k]]
-        rest = Dice(dice[0][chain, half:], dice[1][chain, half:], dice[2][chain])
         if prior.first > 1:
-            spike_slab.draw_smoothness(gram, slabs.precisions, own, smoothness, hyper[chain], rest)
-        spike_slab.draw(gram, slabs, own, seen, rest)
+            spike_slab.draw_smoothness(gram, slabs.precisions, own, smoothness, hyper[chain], rest, factor, matrix)
+        spike_slab.draw(gram, slabs, own, seen, rest, factor)
         for k in range(2, prior.first):
             own[k] += own[k - 1]
         for k in range(size):
             weights[chain, atoms[k]] = own[k]
-            if slabs.log_odds[k] < np.inf:
+            if slabs.log_odds[k] < math.inf:
                 chances[0, atoms[k]] += seen[k]
                 chances[1, atoms[k]] += 1
-        if prior.level_precision == np.inf:
+        if prior.level_precision == math.inf:
             weights[chain, 0] = 0.0
-    return gram
 
 
-@compiled
-def _recast(gram: Array, centres: Array, atoms: Array, end: int) -> None:
-    """Centre the columns; and write the smooth part, up to `end`, in steps, in which its prior is well conditioned."""
-    own, first = np.zeros(len(gram)), np.empty(len(gram))
+@inlined
+def _recast(gram: Array, centres: Array, atoms: Array, size: int, end: int, room: Array) -> None:
+    """Centre the columns; and write the smooth part, up to `end`, in steps, in which its prior is well conditioned.
+
+    The later rows are left undone in that part's columns, which are never read.
+    """
     for k in range(len(gram)):
-        own[k], first[k] = centres[atoms[k]] if k < len(gram) - 1 else 0.0, gram[0, k]
-    for j in range(len(gram)):
-        row, centre, cross = gram[j], own[j], first[j] - own[j] * first[0]
-        for k in range(len(row)):
-            row[k] -= centre * first[k] + own[k] * cross
-        for k in range(end - 2, 0, -1):
-            row[k] += row[k + 1]
+        room[0, k], room[1, k] = centres[atoms[k]] if k < size else 0.0, gram[0, k]
+    for j in range(size):
+        centre, cross = room[0, j], room[1, j] - room[0, j] * room[1, 0]
+        for k in range(0 if j < end else end & ~3, size + 1, 4):
+            store(load(gram, j, k) - centre * load(room, 1, k) - cross * load(room, 0, k), gram, j, k)
     for j in range(end - 2, 0, -1):
-        row, after = gram[j], gram[j + 1]
-        for k in range(len(row)):
-            row[k] += after[k]
+        for k in range(0, size + 1, 4):
+            store(load(gram, j, k) + load(gram, j + 1, k), gram, j, k)
+    for k in range(end - 2, 0, -1):
+        for j in range(k + 1):
+            gram[j, k] += gram[j, k + 1]
 
 
 @compiled
 def draw_slabs(
-    prior: Prior, weights: Array, hyper: Array, atoms: Array, scanned: Array, exponentials: Array, normals: Array
-) -> Slabs:
-    """Draw the groups' slab variances and their common scale, `hyper[3]`; return the prior of these `atoms`.
+    prior: Prior,
+    weights: Array,
+    hyper: Array,
+    atoms: Array,
+    scanned: Array,
+    exponentials: Array,
+    normals: Array,
+    room: Array,
+    out: Slabs,
+) -> None:
+    """Draw the groups' slab variances and their common scale, `hyper[3]`; write the prior of these `atoms` to `out`.
 
     A variance is InverseGamma(2, 2 scale), and the scale is the squared height times a chi-squared(1). Every gamma
-    variate here is a sum of exponentials and of halved squares of normals.
+    variate here is a sum of exponentials and of halved squares of normals. `room` (2, G) holds them and their rates.
     """
-    gammas, rates, counts = np.empty(prior.n_groups), np.empty(prior.n_groups), np.empty(prior.n_groups)
+    precisions, log_odds, pools, counts, _ = out
     total, rate = normals[0] ** 2 / 2, 0.5 / prior.height**2
     for g in range(prior.n_groups):
-        gammas[g], rates[g], counts[g] = (
-            exponentials[4 * g] + exponentials[4 * g + 1],
-            2 * hyper[3],
-            prior.pool_constant,
-        )
+        room[0, g], room[1, g] = exponentials[4 * g] + exponentials[4 * g + 1], 2 * hyper[3]
+        counts[g] = prior.pool_constant
         total += exponentials[4 * g + 2] + exponentials[4 * g + 3]
     for k in range(prior.first, len(atoms)):
         j = atoms[k]
         if weights[j] != 0:
-            gammas[prior.groups[j]] += normals[k] ** 2 / 2
-            rates[prior.groups[j]] += weights[j] ** 2 * prior.units[j] / 2
+            room[0, prior.groups[j]] += normals[k] ** 2 / 2
+            room[1, prior.groups[j]] += weights[j] ** 2 * prior.units[j] / 2
             counts[prior.pools[j]] += 1
     for g in range(prior.n_groups):
-        rate += 2 * gammas[g] / rates[g]
+        room[0, g] /= room[1, g]
+        rate += 2 * room[0, g]
     hyper[3] = total / rate
-    slabs = Slabs(
-        np.zeros(len(atoms)),
-        np.empty(len(atoms)),
-        np.empty(len(atoms), np.int64),
-        counts,
-        _MOST_COUNTED if prior.first > 1 else np.inf,
-    )
     for k in range(len(atoms)):
-        j, g = atoms[k], prior.groups[atoms[k]]
-        slabs.log_odds[k], slabs.pools[k] = (
-            prior.log_odds[j] if k >= prior.first and scanned[j] else np.inf,
-            prior.pools[j],
-        )
-        if k >= prior.first:
-            slabs.precisions[k] = prior.units[j] * gammas[g] / rates[g]
-    slabs.precisions[0] = min(prior.level_precision, 1e100)
+        j, sparse = atoms[k], k >= prior.first
+        log_odds[k], pools[k] = prior.log_odds[j] if sparse & scanned[j] else math.inf, prior.pools[j]
+        precisions[k] = prior.units[j] * room[0, prior.groups[j]] if sparse else 0.0
+    precisions[0] = min(prior.level_precision, 1e100)
     if prior.first > 1:  # before its first step the smooth part is zero, since the constant atom has its level
-        slabs.precisions[1] = 1e100
-    return slabs
+        precisions[1] = 1e100
 
 
 @compiled
@@ -271,13 +289,15 @@ def _slide_level(
     """Add k to f and take k b_i from each level, which changes no fitted value; k has a Gaussian law."""
     (effects, fixed, weights), (between, prior) = state, variances
     for chain in range(len(effects)):
-        carried = amplitudes[chain].mean() if restricted else 0.0  # under REML the mean level moves along
+        carried = 0.0
+        for i in range(effects.shape[1] * restricted):  # under REML the mean level moves along
+            carried += amplitudes[chain, i] / effects.shape[1]
         precision, score = 1 / prior, -weights[chain, 0] / prior
         for i in range(effects.shape[1]):
             direction = amplitudes[chain, i] - carried
             precision += direction**2 / between
             score += direction * (effects[chain, i, level] - centres[chain, i, level]) / between
-        shift = (score + np.sqrt(precision) * normals[chain]) / precision
+        shift = (score + math.sqrt(precision) * normals[chain]) / precision
         weights[chain, 0] += shift
         fixed[chain, level] -= shift * carried
         for i in range(effects.shape[1]):

@@ -1,13 +1,16 @@
 """The paper's LASSO curve step (its section 3.1), by coordinate descent on a working set."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.base.compiling import compiled
+from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.dictionary.regression import Regression, build, gram_row
-from snmmstudy.estimation.dictionary.table import Grid, Pattern
+from snmmstudy.estimation.base.quads import load, padded, store
+from snmmstudy.estimation.dictionary.regression import Regression, build, cross_products, gradient
+from snmmstudy.estimation.dictionary.rows import Rows, reduce_rows
+from snmmstudy.estimation.dictionary.table import Pattern
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.problem.means import CurveShape, Mean, terms
 from snmmstudy.estimation.problem.state import Chains, CurveStep, Problem, recentre
@@ -21,6 +24,25 @@ def threshold(residual_variance: float, gamma: float, n_atoms: int) -> float:
     return math.sqrt(residual_variance * gamma * math.log(n_atoms))
 
 
+class WorkingSet(NamedTuple):
+    """Room for the atoms that a descent moves. They have places, in the order in which they came."""
+
+    members: Array  # (M,)
+    slots: Array  # (M,), each atom's place, or M
+    block: Array  # (M, padded M + 1), their part of X'X
+    slopes: Array  # (padded M,), their gradient
+    penalties: Array  # (M,), by atom
+    gradient: Array  # (M,), by atom
+
+    @classmethod
+    def room(cls, n_atoms: int) -> "WorkingSet":
+        """For a dictionary of this size."""
+        width = padded(n_atoms + 1)
+        return cls(
+            *np.empty((2, n_atoms), np.int64), np.zeros((n_atoms, width)), np.zeros(width), *np.empty((2, n_atoms))
+        )
+
+
 class LassoStep(CurveStep):
     """One LASSO curve a chain, each warm-started from that chain's last."""
 
@@ -30,7 +52,7 @@ class LassoStep(CurveStep):
         self.problem, self.shape, self.gamma = problem, shape, gamma
         n_atoms = len(shape.table.names)
         self.coefficients = np.zeros((n_chains, n_atoms))
-        self._workspace = np.empty((2, n_atoms, n_atoms))
+        self._working, self._regression = WorkingSet.room(n_atoms), Regression.room(0, n_atoms, 0, 0)
         self._scale = np.arange(len(problem.spreads)) == problem.scale
         self._solved = True
 
@@ -43,16 +65,11 @@ class LassoStep(CurveStep):
             )
         a, b, c = terms(self.shape.model, panel, chains.effects)
         level = threshold(parameters.residual_variance, self.gamma, len(table.names))
+        rows, pattern = reduce_rows(table.grid, panel.responses - a, b, c, merge=True), table.pattern
+        if len(self._regression.starts) <= (n_rows := rows.cells.shape[1]):
+            self._regression = Regression.room(n_rows, pattern.n_atoms, pattern.n_dense, pattern.widest)
         self._solved = _solve_chains(
-            table.grid,
-            table.pattern,
-            table.pieces,
-            panel.responses - a,
-            b,
-            c,
-            level,
-            self.coefficients,
-            self._workspace,
+            pattern, table.pieces, rows, self._regression, self._working, level, self.coefficients
         )
         return self.shape.mean(panel, self.coefficients)
 
@@ -62,41 +79,50 @@ class LassoStep(CurveStep):
 
 @compiled
 def _solve_chains(
-    grid: Grid, pattern: Pattern, pieces: Array, z: Array, b: Array, c: Array, level: float, curves: Array, work: Array
+    pattern: Pattern,
+    pieces: Array,
+    rows: Rows,
+    regression: Regression,
+    working: WorkingSet,
+    level: float,
+    curves: Array,
 ) -> bool:
     solved = True
     for chain in range(len(curves)):
-        regression = build(grid, pattern, pieces, z[chain], b[chain], c[chain])
-        solved &= solve(regression, level, curves[chain], work, TOLERANCE)
+        build(pattern, pieces, rows, chain, regression)
+        solved &= solve(regression, level, curves[chain], working, TOLERANCE)
     return solved
 
 
 @compiled
-def solve(regression: Regression, level: float, coefficients: Array, workspace: Array, tolerance: float) -> bool:
+def solve(regression: Regression, level: float, coefficients: Array, working: WorkingSet, tolerance: float) -> bool:
     """Minimise ``|z - X w|^2 + 2 level sum_j |X_j| |w_j|`` in place, and say whether the KKT conditions were met.
 
-    `coefficients` (M,) holds the warm start, and `workspace` has shape (2, M, M).
+    `coefficients` (M,) holds the warm start.
     """
-    penalties = level * np.sqrt(regression.squares)
-    rows, block = workspace[0], workspace[1]  # the working set's rows of X'X, and their own columns
-    members, inside = np.empty(len(coefficients), np.uint32), np.zeros(len(coefficients), np.bool_)
-    gradient, size, budget = np.empty(len(coefficients)), 0, _MOST_SWEEPS
-    for atom in range(len(coefficients)):
-        if penalties[atom] == 0:
-            coefficients[atom] = 0.0
-        elif coefficients[atom] != 0:
-            size = _admit(regression, atom, size, members, inside, rows, block)
+    members, slots, block, slopes, penalties, own = working
+    n_atoms, size, count, budget = len(coefficients), 0, 0, _MOST_SWEEPS
+    for atom in range(n_atoms):
+        penalties[atom], slots[atom] = level * math.sqrt(regression.squares[atom]), n_atoms
+        coefficients[atom] *= penalties[atom] != 0
+        members[count] = atom
+        count += coefficients[atom] != 0
     # A rough solution is enough to see which atoms want to enter.
     accuracy = max(tolerance, 0.1)
-    _gradient(regression.products, coefficients, members[:size], rows, gradient)
     while budget > 0:
-        budget -= _descend(block, members[:size], gradient, penalties, coefficients, accuracy, budget)
-        _gradient(regression.products, coefficients, members[:size], rows, gradient)
-        before = size
-        for atom in range(len(coefficients)):
-            if not inside[atom] and penalties[atom] > 0 and abs(gradient[atom]) > penalties[atom] * (1 + accuracy):
-                size = _admit(regression, atom, size, members, inside, rows, block)
-        if size == before:
+        for place in range(size, count):
+            slots[members[place]] = place
+            cross_products(regression, members, slots, place, block)
+            for k in range(place):
+                block[k, place] = block[place, k]
+        size = count
+        budget -= _descend(working, size, regression.products, coefficients, accuracy, budget)
+        gradient(regression, coefficients, own)
+        for atom in range(n_atoms):
+            if (abs(own[atom]) > penalties[atom] * (1 + accuracy)) & (slots[atom] == n_atoms) & (penalties[atom] > 0):
+                members[count] = atom
+                count += 1
+        if count == size:
             if accuracy == tolerance:
                 break
             accuracy = tolerance
@@ -104,48 +130,31 @@ def solve(regression: Regression, level: float, coefficients: Array, workspace: 
 
 
 @compiled
-def _admit(
-    regression: Regression, atom: int, size: int, members: Array, inside: Array, rows: Array, block: Array
-) -> int:
-    gram_row(regression, atom, rows[size])
-    members[size], inside[atom] = atom, True
-    for k in range(size + 1):
-        block[size, k] = block[k, size] = rows[size, members[k]]
-    return size + 1
-
-
-@compiled
-def _gradient(products: Array, coefficients: Array, members: Array, rows: Array, out: Array) -> None:
-    """X'(z - X w)."""
-    for atom in range(len(out)):
-        out[atom] = products[atom]
-    for k in range(len(members)):
-        weight = coefficients[members[k]]
-        if weight != 0:
-            for atom in range(len(out)):
-                out[atom] -= weight * rows[k, atom]
-
-
-@compiled
 def _descend(
-    block: Array, members: Array, gradient: Array, penalties: Array, coefficients: Array, tolerance: float, budget: int
+    working: WorkingSet, size: int, products: Array, coefficients: Array, tolerance: float, budget: int
 ) -> int:
     """Sweep the working set until it meets the KKT conditions; return the number of sweeps."""
-    slopes = np.empty(len(members))
-    for k in range(len(members)):
-        slopes[k] = gradient[members[k]]
+    members, _, block, slopes, penalties, _ = working
+    for k in range(size):
+        slopes[k] = products[members[k]]
+    for k in range(size):
+        _move(slopes, block, k, size, coefficients[members[k]])
     for sweep in range(1, budget + 1):
         settled = True
-        for k in range(len(members)):
-            old, penalty = coefficients[members[k]], penalties[members[k]]
-            violation = abs(slopes[k]) - penalty if old == 0 else abs(slopes[k] - np.copysign(penalty, old))
-            if violation > tolerance * penalty:
-                settled = False
-                target = slopes[k] + block[k, k] * old
-                new = np.copysign(max(abs(target) - penalty, 0.0), target) / block[k, k]
+        for k in range(size):
+            old, penalty, slope = coefficients[members[k]], penalties[members[k]], slopes[k]
+            slack = penalty * (old == 0)
+            if abs(slope - math.copysign(penalty - slack, old)) - slack > tolerance * penalty:
+                settled, target = False, slope + block[k, k] * old
+                new = math.copysign(max(abs(target) - penalty, 0.0), target) / block[k, k]
                 coefficients[members[k]] = new
-                for other in range(len(members)):
-                    slopes[other] -= (new - old) * block[k, other]
+                _move(slopes, block, k, size, new - old)
         if settled:
             return sweep
     return budget
+
+
+@inlined
+def _move(slopes: Array, block: Array, place: int, size: int, change: float) -> None:
+    for k in range(0, size, 4):
+        store(load(slopes, k) - change * load(block, place, k), slopes, k)

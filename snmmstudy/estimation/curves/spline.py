@@ -1,5 +1,6 @@
 """The smoothing-spline curve step: a cubic spline with the penalty on f''^2, and smoothness by GCV or GML."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +8,12 @@ from scipy.linalg import null_space
 
 from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.dictionary import regression
 from snmmstudy.estimation.dictionary.composing import Dictionary
 from snmmstudy.estimation.dictionary.families import Bumps
 from snmmstudy.estimation.dictionary.table import Table, tabulate
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.models.model import Model
+from snmmstudy.estimation.noise.design import plain_gram
 from snmmstudy.estimation.problem.means import CurveShape, Mean, terms
 from snmmstudy.estimation.problem.state import Chains, CurveStep, Problem, recentre
 
@@ -64,8 +65,8 @@ class Smoother:
         If GCV interpolates, GML chooses instead. If GML does too, and the shifts alone make that possible, the
         spline gets as many degrees of freedom as there are distinct times.
         """
-        design = regression.build(self.table.grid, self.table.pattern, self.table.pieces, response, weights, x)
-        gram = self.basis.T @ regression.gram(design) @ self.basis
+        products = plain_gram(self.table, response, weights, x)
+        gram = self.basis.T @ products[:-1, :-1] @ self.basis
         # Diagonalise both matrices at once (Demmler and Reinsch), after which any lambda costs O(K).
         unit = np.trace(gram) / np.trace(self.roughness)
         whiten = np.linalg.inv(np.linalg.cholesky(gram + unit * self.roughness))
@@ -73,7 +74,7 @@ class Smoother:
         shares = np.clip(shares, 0, 1)
         shares[len(shares) - self._n_unpenalised :] = 1
         directions = self.basis @ (whiten.T @ rotation)
-        scores = design.products @ directions
+        scores = products[-1, :-1] @ directions
 
         def df(penalty: float) -> float:
             return float(np.sum(shares / (shares + penalty * (1 - shares))))
@@ -108,29 +109,29 @@ def _score(shares: Array, scores: Array, total: float, n: int, by_gcv: bool, pen
         if shares[k] == 1:
             n_free += 1
         elif not by_gcv:
-            log_determinant += np.log(penalty * (1 - shares[k]) * shrink)
+            log_determinant += math.log(penalty * (1 - shares[k]) * shrink)
     if by_gcv:
-        return np.log(max(residual, 1e-13 * total) / max(n - _DF_COST * df, 1e-9) ** 2)
-    return np.log(max(penalised, 1e-13 * total)) - log_determinant / (n - n_free)
+        return math.log(max(residual, 1e-13 * total) / max(n - _DF_COST * df, 1e-9) ** 2)
+    return math.log(max(penalised, 1e-13 * total)) - log_determinant / (n - n_free)
 
 
 @compiled
 def _best_penalty(shares: Array, scores: Array, total: float, n: int, by_gcv: bool, exponents: Array) -> float:
     """The minimum on a logarithmic grid, refined by ternary search."""
     best, lowest = 0.0, np.inf
-    for exponent in exponents:
-        value = _score(shares, scores, total, n, by_gcv, np.exp(exponent))
+    for k in range(len(exponents)):
+        value = _score(shares, scores, total, n, by_gcv, math.exp(exponents[k]))
         if value < lowest:
-            best, lowest = exponent, value
+            best, lowest = exponents[k], value
     low, high = best - 0.5, best + 0.5
     for _ in range(16):
         left, right = 0.55 * low + 0.45 * high, 0.45 * low + 0.55 * high
-        on_left = _score(shares, scores, total, n, by_gcv, np.exp(left))
-        if on_left < _score(shares, scores, total, n, by_gcv, np.exp(right)):
+        on_left = _score(shares, scores, total, n, by_gcv, math.exp(left))
+        if on_left < _score(shares, scores, total, n, by_gcv, math.exp(right)):
             high = right
         else:
             low = left
-    return np.exp((low + high) / 2)
+    return math.exp((low + high) / 2)
 
 
 class SplineStep(CurveStep):

@@ -1,4 +1,4 @@
-"""The regression that every curve step solves: y - a on the columns b * atom(c), held sparsely."""
+"""One chain's regression by columns, as coordinate descent reads it: the dense atoms whole, and the others as lists."""
 
 from typing import NamedTuple
 
@@ -6,149 +6,120 @@ import numpy as np
 
 from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.dictionary.table import Grid, Pattern, locate
+from snmmstudy.estimation.base.quads import fill, load, padded, store, total
+from snmmstudy.estimation.dictionary.rows import Rows, monomials_of, value_of
+from snmmstudy.estimation.dictionary.table import Pattern
+
+_ROW, _ATOM, _LINK = range(3)
 
 
 class Regression(NamedTuple):
-    """A design X of R rows and M columns, and its products with the response z."""
+    """A design X of R rows and M columns, of which the first D are dense, and its products with the response z."""
 
-    pattern: Pattern
-    cells: Array  # (R,), the cell of each row
-    values: Array  # (widest cell, R), those of each row's atoms; a dense atom's column is contiguous
-    heads: Array  # (M,), the last row of each atom that is not dense, as row * 2**16 + slot; or -1
-    links: Array  # (widest cell, R), the row before that, likewise
+    dense: Array  # (D + 1, padded R); the last row is scratch
+    starts: Array  # (R + 1,), each row's first entry in the other columns
+    entries: Array  # (E, 3), an entry's row, its atom, and that atom's entry before it or -1
+    values: Array  # (E,)
+    heads: Array  # (M,), each atom's last entry, or -1
     squares: Array  # (M,), the diagonal of X'X
     products: Array  # (M,), X'z
+
+    @classmethod
+    def room(cls, n_rows: int, n_atoms: int, n_dense: int, widest: int) -> "Regression":
+        """For `build` to fill, where no row has more than `widest` atoms."""
+        count = n_rows * (widest - n_dense)
+        lists = np.zeros(n_rows + 1, np.int64), np.empty((count, 3), np.int64), np.empty(count), np.full(n_atoms, -1)
+        return cls(np.zeros((n_dense + 1, padded(n_rows))), *lists, np.empty(n_atoms), np.empty(n_atoms))
 
 
 def from_matrix(design: Array, response: Array) -> Regression:
     """The regression of a response (n,) on a dense design (n, M)."""
-    atoms = np.arange(design.shape[1], dtype=np.uint32)
-    pattern = Pattern(np.array([0, len(atoms)]), atoms, len(atoms), len(atoms))
-    values = np.ascontiguousarray(design.T, dtype=float)
-    cells, heads, links = np.zeros(len(design), np.uint32), np.empty(0, np.int64), np.empty((0, 0), np.int64)
-    return Regression(pattern, cells, values, heads, links, (values**2).sum(axis=1), values @ response)
+    regression = Regression.room(len(design), *[design.shape[1]] * 3)
+    regression.dense[:-1, : len(design)] = design.T
+    return regression._replace(squares=(design**2).sum(axis=0), products=response @ design)
 
 
 @compiled
-def reduce_rows(grid: Grid, response: Array, weights: Array, x: Array, independent: bool) -> tuple[Array, Array, Array]:
-    """Each row's cell, its weights (R, 4) on that cell's monomials, and its response. `independent` rows may merge."""
-    if independent and len(x) > 4 * len(grid.inverse_widths):
-        return _compress(grid, response, weights, x)
-    cells, monomials = np.empty(len(x), np.uint32), np.empty((len(x), 4))
-    for i in range(len(x)):
-        cells[i], u = locate(grid, x[i])
-        value = weights[i]
-        for power in range(4):
-            monomials[i, power] = value
-            value *= u
-    return cells, monomials, response
-
-
-@compiled
-def build(grid: Grid, pattern: Pattern, pieces: Array, response: Array, weights: Array, x: Array) -> Regression:
-    """The regression of `response` on ``weights * atom(x)``; the three have shape (n,)."""
-    cells, monomials, response = reduce_rows(grid, response, weights, x, np.bool_(True))
-    starts, atoms, n_dense = pattern.starts, pattern.atoms, np.uint64(pattern.n_dense)
-    width = 0
-    for cell in cells:
-        width = max(width, starts[cell + np.uint64(1)] - starts[cell])
-    values, links = np.empty((width, len(cells))), np.empty((width, len(cells)), np.int64)
-    heads = np.full(pattern.n_atoms, -1)
-    squares, products = np.zeros(pattern.n_atoms), np.zeros(pattern.n_atoms)
-    for i in range(len(cells)):
-        first, target = np.uint64(starts[cells[i]]), response[i]
-        m0, m1, m2, m3 = monomials[i, 0], monomials[i, 1], monomials[i, 2], monomials[i, 3]
-        for slot in range(np.uint64(starts[cells[i] + np.uint64(1)]) - first):
-            entry = first + slot
-            value = m0 * pieces[entry, 0] + m1 * pieces[entry, 1] + m2 * pieces[entry, 2] + m3 * pieces[entry, 3]
-            values[slot, i] = value
-            if slot >= n_dense:
-                member = atoms[entry]
-                squares[member] += value * value
-                products[member] += value * target
-                links[slot, i], heads[member] = heads[member], i * 2**16 + np.int64(slot)
+def build(pattern: Pattern, pieces: Array, rows: Rows, chain: int, out: Regression) -> None:
+    """Lay out one chain's rows."""
+    dense, starts, entries, values, heads, squares, products = out
+    n_dense, count = pattern.n_dense, 0
+    for atom in range(len(heads)):
+        heads[atom], squares[atom], products[atom] = -1, 0.0, 0.0
+    for i in range(len(starts) - 1):
+        cell, monomials = rows.cells[chain, i], monomials_of(rows, chain, i)
+        first, response = pattern.starts[cell], rows.responses[chain, i]
+        dense[n_dense, i] = response
+        for atom in range(n_dense):
+            dense[atom, i] = value_of(monomials, pieces, first + atom)
+        for entry in range(first + n_dense, pattern.starts[cell + 1]):
+            own, value = pattern.atoms[entry], value_of(monomials, pieces, entry)
+            entries[count, _ROW], entries[count, _ATOM], entries[count, _LINK] = i, own, heads[own]
+            values[count], heads[own] = value, count
+            squares[own] += value * value
+            products[own] += value * response
+            count += 1
+        starts[i + 1] = count
     for atom in range(n_dense):
-        square = product = 0.0
-        for i in range(len(cells)):
-            square += values[atom, i] * values[atom, i]
-            product += values[atom, i] * response[i]
-        squares[atom], products[atom] = square, product
-    return Regression(pattern, cells, values, heads, links, squares, products)
-
-
-@compiled
-def _compress(grid: Grid, response: Array, weights: Array, x: Array) -> tuple[Array, Array, Array]:
-    """Replace each cell's observations by at most four rows with the same X'X and X'z, so R does not grow with n."""
-    n_cells = len(grid.inverse_widths)
-    moments, products = np.zeros((n_cells, 7)), np.zeros((n_cells, 4))
-    for i in range(len(x)):
-        cell, u = locate(grid, x[i])
-        square, product = weights[i] * weights[i], weights[i] * response[i]
-        for power in range(7):
-            moments[cell, power] += square
-            square *= u
-        for power in range(4):
-            products[cell, power] += product
-            product *= u
-    cells, monomials, targets = np.empty(4 * n_cells, np.uint32), np.zeros((4 * n_cells, 4)), np.empty(4 * n_cells)
-    count = 0
-    for cell in range(n_cells):
-        first = count
-        for j in range(4):  # Cholesky, skipping null directions
-            targets[count] = products[cell, j]
-            for k in range(4):
-                monomials[count, k] = moments[cell, j + k] if k >= j else 0.0
-            for row in range(first, count):
-                targets[count] -= monomials[row, j] * targets[row]
-                for k in range(j, 4):
-                    monomials[count, k] -= monomials[row, j] * monomials[row, k]
-            if monomials[count, j] > 1e-12 * moments[cell, 0]:
-                root = np.sqrt(monomials[count, j])
-                for k in range(j, 4):
-                    monomials[count, k] /= root
-                targets[count] /= root
-                cells[count] = cell
-                count += 1
-    return cells[:count], monomials[:count], targets[:count]
-
-
-@compiled
-def gram_row(regression: Regression, atom: int, out: Array) -> None:
-    """Write row `atom` of X'X to `out`, of shape (M,)."""
-    starts, atoms, _, n_dense = regression.pattern
-    cells, values, own = regression.cells, regression.values, np.uint64(atom)
-    for other in range(len(out)):
-        out[other] = 0.0
-    if atom < n_dense:
-        for other in range(n_dense):
-            total = 0.0
-            for i in range(len(cells)):
-                total += values[own, i] * values[other, i]
-            out[other] = total
-        for i in range(len(cells)):
-            _add_row(starts, atoms, values, cells[i], np.uint64(i), np.uint64(n_dense), values[own, i], out)
-        return
-    link = regression.heads[atom]
-    while link >= 0:
-        row, slot = np.uint64(link >> 16), np.uint64(link & 0xFFFF)
-        _add_row(starts, atoms, values, cells[row], row, np.uint64(0), values[slot, row], out)
-        link = regression.links[slot, row]
+        squares[atom], products[atom] = _dot(dense, atom, atom), _dot(dense, atom, n_dense)
 
 
 @inlined
-def _add_row(
-    starts: Array, atoms: Array, values: Array, cell: int, row: int, skipped: int, weight: float, out: Array
-) -> None:
-    first = np.uint64(starts[cell])
-    for slot in range(skipped, np.uint64(starts[cell + np.uint64(1)]) - first):
-        out[atoms[first + slot]] += weight * values[slot, row]
+def _dot(dense: Array, first: int, second: int) -> float:
+    """Two sums at once, since each must wait for its last addition."""
+    even, odd = load(dense, first, 0) * load(dense, second, 0), fill(0.0)
+    for i in range(4, dense.shape[1], 8):
+        odd += load(dense, first, i) * load(dense, second, i)
+        even += load(dense, first, i + 4) * load(dense, second, i + 4)
+    return total(even + odd)
 
 
 @compiled
-def gram(regression: Regression) -> Array:
-    """X'X, of shape (M, M)."""
-    matrix = np.empty((len(regression.squares), len(regression.squares)))
-    for atom in range(len(matrix)):
-        gram_row(regression, atom, matrix[atom])
-    return matrix
+def cross_products(regression: Regression, members: Array, slots: Array, size: int, block: Array) -> None:
+    """Write the products of member `size` with the members up to itself to row `size` of `block`.
+
+    `slots` (M,) has each atom's place among the members, and for any other a column of `block` to spare.
+    """
+    dense, starts, entries, values, heads, _, _ = regression
+    atom, n_dense = members[size], len(dense) - 1
+    if atom < n_dense:
+        for k in range(size + 1):
+            product, entry = _dot(dense, atom, members[k]) if members[k] < n_dense else 0.0, heads[members[k]]
+            while entry >= 0:
+                product += values[entry] * dense[atom, entries[entry, _ROW]]
+                entry = entries[entry, _LINK]
+            block[size, k] = product
+        return
+    for k in range(0, size + 1, 4):
+        store(0.0, block, size, k)
+    entry = heads[atom]
+    while entry >= 0:
+        row, value = entries[entry, _ROW], values[entry]
+        for other in range(n_dense):
+            if slots[other] < size:
+                block[size, slots[other]] += value * dense[other, row]
+        for beside in range(starts[row], starts[row + 1]):
+            block[size, slots[entries[beside, _ATOM]]] += value * values[beside]
+        entry = entries[entry, _LINK]
+
+
+@compiled
+def gradient(regression: Regression, coefficients: Array, out: Array) -> None:
+    """Write X'(z - X w) to `out`, of shape (M,)."""
+    dense, starts, entries, values, _, _, products = regression
+    fitted, count = len(dense) - 1, starts[len(starts) - 1]
+    for i in range(0, dense.shape[1], 4):
+        store(0.0, dense, fitted, i)
+    for entry in range(count):
+        dense[fitted, entries[entry, _ROW]] += values[entry] * coefficients[entries[entry, _ATOM]]
+    for atom in range(fitted):
+        weight = coefficients[atom]
+        if weight != 0:
+            for i in range(0, dense.shape[1], 4):
+                store(load(dense, fitted, i) + weight * load(dense, atom, i), dense, fitted, i)
+    for atom in range(fitted):
+        out[atom] = products[atom] - _dot(dense, atom, fitted)
+    for atom in range(fitted, len(out)):
+        out[atom] = products[atom]
+    for entry in range(count):
+        out[entries[entry, _ATOM]] -= values[entry] * dense[fitted, entries[entry, _ROW]]

@@ -13,6 +13,7 @@ import numpy as np
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.quads import load, store
 from snmmstudy.estimation.dictionary.composing import Dictionary
 
 # Chebyshev nodes lie inside a cell, so a jump at its edge does not disturb the piece.
@@ -38,6 +39,7 @@ class Pattern(NamedTuple):
     atoms: Array  # (E,)
     n_atoms: int
     n_dense: int  # this many first atoms are in every cell
+    widest: int  # the most atoms in a cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +56,13 @@ class Table:
 
     def curves(self, coefficients: Array) -> Array:
         """The pieces (m, C, 4) of the curves whose coefficients have shape (m, M)."""
-        return _combine(coefficients, *self.by_atom, len(self.edges) - 1)
+        curves = np.empty((len(coefficients), len(self.edges) - 1, 4))
+        _combine(np.ascontiguousarray(coefficients), *self.by_atom, curves)
+        return curves
 
     def atoms(self, x: Array) -> Array:
         """The atoms at points of shape (n,), as a matrix (n, M)."""
-        return _atoms(self.grid, self.pattern, self.pieces, np.array(x, float))
+        return np.ascontiguousarray(self.evaluate(np.eye(len(self.names)), x).T)
 
     def evaluate(self, coefficients: Array, x: Array) -> Array:
         """Curves with coefficients (m, M) at points of shape (n,) or (m, n); the result has shape (m, n)."""
@@ -97,7 +101,7 @@ def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, a
         cells=cells.astype(np.uint32),
         pieces=np.ascontiguousarray(pieces),
         grid=Grid(float(edges[0]), length, periodic, relative, 1 / np.diff(edges), buckets),
-        pattern=Pattern(starts, atoms.astype(np.uint32), len(names), n_dense),
+        pattern=Pattern(starts, atoms.astype(np.uint32), len(names), n_dense, int(np.diff(starts).max())),
         by_atom=(
             np.searchsorted(atoms[order], np.arange(len(names) + 1)),
             cells[order].astype(np.uint32),
@@ -106,8 +110,14 @@ def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, a
     )
 
 
+def evaluate_curves(grid: Grid, curves: Array, x: Array) -> Array:
+    """Each chain's curve at that chain's points, of shape (m, n). A single curve serves all chains."""
+    _evaluate(grid, curves, x, values := np.empty(x.shape))
+    return values
+
+
 @inlined
-def locate(grid: Grid, x: float) -> tuple[np.uint64, float]:
+def locate(grid: Grid, x: float) -> tuple[int, float]:
     """The cell of x, and x's position in it from 0 to 1."""
     x -= grid.origin
     inverse_length = 1 / grid.length
@@ -115,9 +125,9 @@ def locate(grid: Grid, x: float) -> tuple[np.uint64, float]:
         x -= np.floor(x * inverse_length) * grid.length
     x = x if x > 0 else 0.0  # NaN too
     x = x if x < grid.length else grid.length
-    cell = np.uint64(grid.buckets[np.uint32(x * (inverse_length * (len(grid.buckets) - 1)))])
-    while x >= grid.edges[cell + np.uint64(1)]:
-        cell += np.uint64(1)
+    cell = np.int64(grid.buckets[int(x * (inverse_length * (len(grid.buckets) - 1)))])
+    while x >= grid.edges[cell + 1]:
+        cell += 1
     return cell, (x - grid.edges[cell]) * grid.inverse_widths[cell]
 
 
@@ -129,42 +139,20 @@ def curve_at(grid: Grid, curves: Array, chain: int, x: float) -> float:
 
 
 @compiled
-def evaluate_curves(grid: Grid, curves: Array, x: Array) -> Array:
-    """Each chain's curve at that chain's points, of shape (m, n). A single curve serves all chains."""
-    values = np.empty(x.shape)
+def _evaluate(grid: Grid, curves: Array, x: Array, values: Array) -> None:
     for chain in range(len(x)):
         own = chain % len(curves)
         for i in range(x.shape[1]):
             values[chain, i] = curve_at(grid, curves, own, x[chain, i])
-    return values
 
 
 @compiled
-def _atoms(grid: Grid, pattern: Pattern, pieces: Array, x: Array) -> Array:
-    values = np.zeros((len(x), pattern.n_atoms))
-    for i in range(len(x)):
-        cell, u = locate(grid, x[i])
-        for k in range(pattern.starts[cell], pattern.starts[cell + np.uint64(1)]):
-            values[i, pattern.atoms[k]] = pieces[k, 0] + u * (pieces[k, 1] + u * (pieces[k, 2] + u * pieces[k, 3]))
-    return values
-
-
-@compiled
-def _combine(coefficients: Array, starts: Array, cells: Array, pieces: Array, n_cells: int) -> Array:
-    curves = np.zeros((len(coefficients), n_cells, 4))
-    whole, flat = curves.reshape(len(coefficients), 4 * n_cells), pieces.reshape(-1)
-    for atom in range(coefficients.shape[1]):
-        for chain in range(len(coefficients)):
+def _combine(coefficients: Array, starts: Array, cells: Array, pieces: Array, curves: Array) -> None:
+    for chain in range(len(coefficients)):
+        for cell in range(curves.shape[1]):
+            store(0.0, curves, chain, cell, 0)
+        for atom in range(coefficients.shape[1]):
             weight = coefficients[chain, atom]
-            if weight != 0 and starts[atom + 1] - starts[atom] == n_cells:  # in every cell: one vector operation
-                source, target = flat[4 * starts[atom] :], whole[chain]
-                for j in range(len(target)):
-                    target[j] += weight * source[j]
-            elif weight != 0:
-                for k in range(np.uint64(starts[atom]), np.uint64(starts[atom + 1])):
-                    c, p0, p1, p2, p3 = cells[k], pieces[k, 0], pieces[k, 1], pieces[k, 2], pieces[k, 3]
-                    curves[chain, c, 0] += weight * p0
-                    curves[chain, c, 1] += weight * p1
-                    curves[chain, c, 2] += weight * p2
-                    curves[chain, c, 3] += weight * p3
-    return curves
+            if weight != 0:
+                for k in range(starts[atom], starts[atom + 1]):
+                    store(load(curves, chain, cells[k], 0) + weight * load(pieces, k, 0), curves, chain, cells[k], 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from snmmstudy.estimation.base.numerics import Array, apply, square_root, stable_inverse
+from snmmstudy.estimation.base.numerics import Array, apply, cholesky, stable_inverse
 from snmmstudy.estimation.linearised.local import Expansion, working_response
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.problem.state import Problem
@@ -75,7 +75,7 @@ class LinearMixedModel:
             return profile.deviance / weight, (2 * profile.gradient @ factor * units)[entries] / weight
 
         weight = 4 * len(self.working)  # about the deviance's curvature
-        first = square_root(ratio) / units
+        first = cholesky(ratio) / units
         np.fill_diagonal(first, np.maximum(first.diagonal(), 0.02))  # zero is a stationary point
         best = minimize(objective, first[entries], jac=True, method="BFGS", options={"gtol": 2e-6, "maxiter": 100})
         factor = expand(best.x)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snmmstudy.estimation.base.numerics import Array, apply, square_root
+from snmmstudy.estimation.base.numerics import Array, apply, cholesky
 from snmmstudy.estimation.linearised.linear_mixed import LinearMixedModel
 from snmmstudy.estimation.linearised.local import Marginal, conditional_modes, deviances, linearise
 from snmmstudy.estimation.models.effects import Parameters
@@ -112,10 +112,10 @@ def _solution(
     estimate = _corrected(problem, marginal.parameters, curve_step.degrees_of_freedom)
     excess = np.sqrt(estimate.residual_variance / marginal.parameters.residual_variance)
     fixed = chains.fixed + excess * rng.standard_normal((count, len(estimate.fixed))) @ (
-        square_root(marginal.fixed_covariance).T * (structure.latent | ~structure.anchored)
+        cholesky(marginal.fixed_covariance).T * (structure.latent | ~structure.anchored)
     )
     noise = rng.standard_normal((count, *chains.effects.shape[1:]))
-    effects = chains.effects + excess * apply(square_root(marginal.conditional_covariance), noise)
+    effects = chains.effects + excess * apply(cholesky(marginal.conditional_covariance), noise)
     average = Draws(chains.fixed, chains.effects, curve_step.coefficients)
     spread = Draws(fixed, effects, curve_step.draw_coefficients(count, estimate.residual_variance, rng))
     return Solution(

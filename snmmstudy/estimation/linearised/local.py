@@ -1,5 +1,6 @@
 """The model linearised in the effects: its derivatives, its conditional modes and its information."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,14 +46,17 @@ def linearise(mean: Mean, effects: Array, steps: Array) -> Expansion:
     if mean.whitener is not None:
         values = -mean.whitener.residuals(values.reshape(-1, len(responses)), values[0]).reshape(values.shape)
         responses = np.zeros(len(responses))
-    return Expansion(*_normal_equations(values, responses, mean.panel.starts, steps))
+    shape = effects.shape
+    local = Expansion(np.zeros((*shape, shape[2])), np.zeros(shape), np.zeros(shape[:2]))
+    _normal_equations(values, responses, mean.panel.starts, steps, np.empty(shape[2]), local)
+    return local
 
 
 @compiled
-def _normal_equations(values: Array, responses: Array, starts: Array, steps: Array) -> tuple[Array, Array, Array]:
-    n_chains, (n_subjects, p) = values.shape[1], steps.shape
-    curvature, score = np.zeros((n_chains, n_subjects, p, p)), np.zeros((n_chains, n_subjects, p))
-    squares, slopes = np.zeros((n_chains, n_subjects)), np.empty(p)
+def _normal_equations(
+    values: Array, responses: Array, starts: Array, steps: Array, slopes: Array, out: Expansion
+) -> None:
+    n_chains, (n_subjects, p), (curvature, score, squares) = values.shape[1], steps.shape, out
     for chain in range(n_chains):
         for i in range(n_subjects):
             for row in range(starts[i], starts[i + 1]):
@@ -60,12 +64,11 @@ def _normal_equations(values: Array, responses: Array, starts: Array, steps: Arr
                 squares[chain, i] += residual * residual
                 for j in range(p):
                     slope = (values[1 + j, chain, row] - values[1 + p + j, chain, row]) / (2 * steps[i, j])
-                    slopes[j] = slope if np.isfinite(slope) else 0.0
+                    slopes[j] = slope if math.isfinite(slope) else 0.0
                 for j in range(p):
                     score[chain, i, j] += slopes[j] * residual
                     for k in range(p):
                         curvature[chain, i, j, k] += slopes[j] * slopes[k]
-    return curvature, score, squares
 
 
 def deviances(mean: Mean, effects: Array, centres: Array, precision: Array, residual_variance: float) -> Array:

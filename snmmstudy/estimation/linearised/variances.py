@@ -4,6 +4,7 @@ A long range competes with the level effect, and EM would crawl between them. Th
 it chooses the noise, starts its parameters, and gives their standard errors.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -68,7 +69,9 @@ class Working:
 
     def _innovations(self, noise: Noise, free: Array, covariances: Array) -> tuple[Array, Array]:
         white, log_sds = scoring.whitened(noise, self.panel, self.seen, free, self.columns)
-        innovations, variances = _absorb(white, np.ascontiguousarray(covariances), self.panel.starts)
+        (innovations, variances), p = np.empty((2, *white.shape[1:])), len(white) - 1
+        room = np.empty((p, p)), np.empty(p), np.empty(p)
+        _absorb(white, np.ascontiguousarray(covariances), self.panel.starts, room, innovations, variances)
         return innovations, log_sds + np.log(variances) / 2
 
     def fit(self, noise: Noise, covariance: Array) -> Candidate:
@@ -152,11 +155,11 @@ def _as_kind(noise: Noise, kind: Kind, asked: Kind, working: Working) -> Noise:
 
 
 @compiled
-def _absorb(white: Array, covariances: Array, starts: Array) -> tuple[Array, Array]:
+def _absorb(
+    white: Array, covariances: Array, starts: Array, room: tuple[Array, ...], innovations: Array, variances: Array
+) -> None:
     """Recursive least squares on whitened w and Z (1 + p, m, B, n): the innovations, whitened, and their variances."""
-    p = len(white) - 1
-    innovations, variances = np.empty(white.shape[1:]), np.empty(white.shape[1:])
-    spread, centre, pull = np.empty((p, p)), np.empty(p), np.empty(p)
+    p, (spread, centre, pull) = len(white) - 1, room
     for chain in range(white.shape[1]):
         for b in range(white.shape[2]):
             for i in range(len(starts) - 1):
@@ -179,5 +182,4 @@ def _absorb(white: Array, covariances: Array, starts: Array) -> tuple[Array, Arr
                         centre[j] += gain * surprise
                         for k in range(p):
                             spread[j, k] -= gain * pull[k]
-                    innovations[chain, b, row], variances[chain, b, row] = surprise / np.sqrt(variance), variance
-    return innovations, variances
+                    innovations[chain, b, row], variances[chain, b, row] = surprise / math.sqrt(variance), variance

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from snmmstudy.estimation.base.compiling import compiled
-from snmmstudy.estimation.base.numerics import Array, cholesky, inverse_from_root
+from snmmstudy.estimation.base.numerics import Array, factorise, root_and_inverse
 
 
 @dataclass(frozen=True)
@@ -18,14 +18,18 @@ class Parameters:
     residual_variance: float
 
     @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        return root_and_inverse(self.covariance)
+
+    @property
     def root(self) -> Array:
         """The Cholesky factor of Gamma, (p, p)."""
-        return cholesky(self.covariance)
+        return self._factors[0]
 
-    @cached_property
+    @property
     def precision(self) -> Array:
         """The inverse of Gamma, (p, p), with zeros for the effects without a random part."""
-        return inverse_from_root(self.root)
+        return self._factors[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +69,9 @@ class Structure:
 
     def means(self, fixed: Array) -> Array:
         """A_i beta, (m, N, p), for fixed effects of shape (m, q)."""
-        return _means(self.covariates, self.targets, np.ascontiguousarray(fixed), len(self.random))
+        means = np.zeros((len(fixed), len(self.covariates), len(self.random)))
+        _add_means(self.covariates, self.targets, np.ascontiguousarray(fixed), means)
+        return means
 
     def project(self, vectors: Array) -> Array:
         """The sum over subjects of A_i' v_i, (..., q), for vectors of shape (..., N, p)."""
@@ -84,59 +90,50 @@ class Structure:
         The others keep their values in `fixed`, of shape (m, q). With standard normal `noise` (m, q), the result
         is a draw from the law of beta given phi.
         """
-        noise = np.zeros(fixed.shape) if noise is None else noise
-        return _regress(
-            self.covariates, self._cross_products, self.targets, self.shrinkage, effects, precision, fixed, free, noise
-        )
+        steps, result = np.zeros(fixed.shape) if noise is None else noise.copy(), fixed.copy()
+        design = self.covariates, self._cross_products, self.targets, self.shrinkage
+        room = np.empty((2, len(free), len(free)))
+        _regress(design, effects - self.means(fixed), precision, free, steps, room, result)
+        return result
 
 
 @compiled
-def _means(covariates: Array, targets: Array, fixed: Array, n_effects: int) -> Array:
-    means = np.zeros((len(fixed), len(covariates), n_effects))
+def _add_means(covariates: Array, targets: Array, fixed: Array, means: Array) -> None:
     for chain in range(len(fixed)):
-        for i in range(len(covariates)):
-            for j in range(len(targets)):
+        for j in range(len(targets)):
+            for i in range(len(covariates)):
                 means[chain, i, targets[j]] += covariates[i, j] * fixed[chain, j]
-    return means
 
 
 @compiled
 def _regress(
-    covariates: Array,
-    cross_products: Array,
-    targets: Array,
-    shrinkage: Array,
-    effects: Array,
+    design: tuple[Array, Array, Array, Array],
+    deviations: Array,
     precision: Array,
-    fixed: Array,
     free: Array,
-    noise: Array,
-) -> Array:
-    columns = np.flatnonzero(free)
-    size, result = len(columns), fixed.copy()
-    information = np.empty((size, size))
+    steps: Array,
+    room: Array,
+    fixed: Array,
+) -> None:
+    """Move `fixed`, about which the effects have these deviations. `steps` comes in as the noise."""
+    (covariates, cross_products, targets, shrinkage), size = design, len(free)
     for j in range(size):
-        for k in range(size):
-            information[j, k] = (
-                cross_products[columns[j], columns[k]] * precision[targets[columns[j]], targets[columns[k]]]
-            )
-        information[j, j] += shrinkage[columns[j]]
-    root = cholesky(information)
-    means, step = _means(covariates, targets, fixed, len(precision)), np.empty(size)
+        for k in range(j + 1):
+            information = cross_products[j, k] * precision[targets[j], targets[k]] + shrinkage[j] * (j == k)
+            room[0, j, k] = information if free[j] & free[k] else 1.0 * (j == k)
+    factorise(room, 0)
     for chain in range(len(fixed)):
         for j in range(size):
-            score, column = -shrinkage[columns[j]] * fixed[chain, columns[j]], columns[j]
-            for i in range(len(covariates)):
-                for k in range(len(precision)):
-                    deviation = effects[chain, i, k] - means[chain, i, k]
-                    score += covariates[i, column] * precision[targets[column], k] * deviation
+            score = -shrinkage[j] * fixed[chain, j]
+            for k in range(len(precision)):
+                for i in range(len(covariates)):
+                    score += covariates[i, j] * precision[targets[j], k] * deviations[chain, i, k]
             for before in range(j):
-                score -= root[j, before] * step[before]
-            step[j] = score / root[j, j]
+                score -= room[0, j, before] * room[1, 0, before]
+            room[1, 0, j] = score / room[0, j, j]
         for j in range(size - 1, -1, -1):
-            step[j] += noise[chain, columns[j]]
+            step = room[1, 0, j] + steps[chain, j]
             for after in range(j + 1, size):
-                step[j] -= root[after, j] * step[after]
-            step[j] /= root[j, j]
-            result[chain, columns[j]] += step[j]
-    return result
+                step -= room[0, after, j] * steps[chain, after]
+            steps[chain, j] = step / room[0, j, j] if free[j] else 0.0
+            fixed[chain, j] += steps[chain, j]

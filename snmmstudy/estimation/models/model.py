@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,11 @@ class Model:
             for row, term in zip(values, (self.a, self.b, self.c), strict=True):
                 row[...] = term(phi, times) if callable(term) else expressions.evaluate(term, names)
         return values[0], values[1], values[2]
+
+    @cached_property
+    def code(self) -> Array:
+        """`kernel`, as the compiled functions take it."""
+        return np.array(self.kernel, float)
 
     @property
     def equation(self) -> str:

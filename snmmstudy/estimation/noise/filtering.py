@@ -5,6 +5,7 @@ subject's first row forgets the state, so the kernels run over all rows at once.
 the others serves them in turn.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -68,53 +69,68 @@ def turn_at(turns: Array, series: int, row: int) -> Turn:
 
 
 @inlined
+def gains_at(steps: Array, series: int, row: int) -> Triple:
+    """One row's load, and the two entries of its gain."""
+    return steps[series, row, LOAD], steps[series, row, GAIN], steps[series, row, GAIN + 1]
+
+
+@inlined
 def innovate(steps: Array, series: int, row: int, state: Pair, value: float) -> tuple[Pair, float]:
     """The state after a row, and the row's whitened value."""
-    first, second = turn(turn_at(steps, series, row), state)
-    surprise = value - steps[series, row, LOAD] * first
-    state = first + steps[series, row, GAIN] * surprise, second + steps[series, row, GAIN + 1] * surprise
-    return state, surprise * steps[series, row, WEIGHT]
+    (first, second), (load, k0, k1) = turn(turn_at(steps, series, row), state), gains_at(steps, series, row)
+    surprise = value - load * first
+    return (first + k0 * surprise, second + k1 * surprise), surprise * steps[series, row, WEIGHT]
+
+
+def plan(turns: Array, loads: Array, nuggets: Array) -> Array:
+    """The steps (S, n, 8) of a `Layout`: all of the filter that does not depend on the residuals."""
+    _plan(turns, loads, nuggets, steps := np.empty((*nuggets.shape, 8)))
+    return steps
+
+
+def whiten(steps: Array, values: Array) -> Array:
+    """L^-1 x for each series of values (R, n), where L L' is the covariance."""
+    _filter(steps, np.ascontiguousarray(values), False, white := np.empty(values.shape))
+    return white
+
+
+def colour(steps: Array, white: Array) -> Array:
+    """L x: the inverse of `whiten`, which turns standard normals (R, n) into noise."""
+    _filter(steps, white, True, values := np.empty(white.shape))
+    return values
+
+
+def leave_one_out(turns: Array, loads: Array, nuggets: Array, residuals: Array) -> tuple[Array, Array]:
+    """The mean and the variance (R, n) of each row's departure, given the residuals (R, n) of all the other rows."""
+    out = np.empty((2, *residuals.shape))
+    _leave_one_out(turns, loads, nuggets, residuals, np.empty((residuals.shape[1], 5)), out)
+    return out[0], out[1]
 
 
 @compiled
-def plan(turns: Array, loads: Array, nuggets: Array) -> Array:
-    """The steps (S, n, 8) of a `Layout`: all of the filter that does not depend on the residuals."""
-    steps = np.empty((len(nuggets), nuggets.shape[1], 8))
+def _plan(turns: Array, loads: Array, nuggets: Array, steps: Array) -> None:
     for series in range(len(steps)):
         p, own, loaded = (1.0, 0.0, 1.0), series % len(turns), series % len(loads)
         for row in range(steps.shape[1]):
             t, load = turn_at(turns, own, row), loads[loaded, row]
             p, gain, precision = observe(spread(t, p), load, nuggets[series, row])
-            for place, value in enumerate((t[0], t[1], t[2], t[3], load, gain[0], gain[1], np.sqrt(precision))):
-                steps[series, row, place] = value
-    return steps
+            steps[series, row, 0], steps[series, row, 1], steps[series, row, 2], steps[series, row, 3] = t
+            steps[series, row, GAIN], steps[series, row, GAIN + 1] = gain
+            steps[series, row, LOAD], steps[series, row, WEIGHT] = load, math.sqrt(precision)
 
 
 @compiled
-def whiten(steps: Array, values: Array) -> Array:
-    """L^-1 x for each series of values (R, n), where L L' is the covariance."""
-    white = np.empty(values.shape)
-    for series in range(len(values)):
+def _filter(steps: Array, given: Array, backwards: bool, out: Array) -> None:
+    for series in range(len(given)):
         state, own = (0.0, 0.0), series % len(steps)
-        for row in range(values.shape[1]):
-            state, value = innovate(steps, own, row, state, values[series, row])
-            white[series, row] = value
-            if not np.isfinite(value):  # it must not reach the next subject
+        for row in range(given.shape[1]):
+            value = given[series, row]
+            if backwards:
+                value = (value - innovate(steps, own, row, state, 0.0)[1]) / steps[own, row, WEIGHT]
+            state, white = innovate(steps, own, row, state, value)
+            out[series, row] = value if backwards else white
+            if not math.isfinite(white):  # it must not reach the next subject
                 state = (0.0, 0.0)
-    return white
-
-
-@compiled
-def colour(steps: Array, white: Array) -> Array:
-    """L x: the inverse of `whiten`, which turns standard normals (R, n) into noise."""
-    values = np.empty(white.shape)
-    for series in range(len(white)):
-        state, own = (0.0, 0.0), series % len(steps)
-        for row in range(white.shape[1]):
-            expected = steps[own, row, LOAD] * turn(turn_at(steps, own, row), state)[0]
-            values[series, row] = expected + white[series, row] / steps[own, row, WEIGHT]
-            state = innovate(steps, own, row, state, values[series, row])[0]
-    return values
 
 
 @compiled
@@ -152,17 +168,14 @@ def from_both_sides(state: Pair, p: Triple, later: Array, row: int, load: float)
 
 
 @compiled
-def leave_one_out(turns: Array, loads: Array, nuggets: Array, residuals: Array) -> tuple[Array, Array]:
-    """The mean and the variance (R, n) of each row's departure, given the residuals (R, n) of all the other rows."""
-    means, variances, later = np.empty(residuals.shape), np.empty(residuals.shape), np.empty((residuals.shape[1], 5))
+def _leave_one_out(turns: Array, loads: Array, nuggets: Array, residuals: Array, later: Array, out: Array) -> None:
     for series in range(len(residuals)):
         from_later_rows(turns, loads, nuggets, residuals, series, later)
         state, p = (0.0, 0.0), (1.0, 0.0, 1.0)
         for row in range(len(later)):
             t, load = turn_at(turns, series % len(turns), row), loads[series % len(loads), row]
             state, p = turn(t, state), spread(t, p)
-            means[series, row], variances[series, row] = from_both_sides(state, p, later, row, load)
+            out[0, series, row], out[1, series, row] = from_both_sides(state, p, later, row, load)
             p, gain, _ = observe(p, load, nuggets[series % len(nuggets), row])
             surprise = residuals[series, row] - load * state[0]
             state = state[0] + gain[0] * surprise, state[1] + gain[1] * surprise
-    return means, variances

@@ -56,15 +56,11 @@ def redraw(
     if noise.shares is None:  # rows that are being ignored stay so
         nuggets, loads = nuggets + excess, loads + 0 * excess
         excess[:] = 0
-    chances, densities = _redraw(
-        (turns, loads, nuggets),
-        residuals,
-        excess,
-        (limits, sides),
-        shares,
-        rng.random((2, *means.shape)),
-        hidden is not None,
-    )
+    n, uniforms = len(panel), rng.random((2, *means.shape))
+    chances, densities = np.zeros((n, len(shares))), np.empty(means.shape)
+    room = np.zeros((n, 5)), np.empty((1, n)), np.empty(len(shares))
+    state, layout = (residuals, excess, chances, densities), (turns, loads, nuggets)
+    _redraw(layout, (limits, sides), shares, uniforms, hidden is not None, room, state)
     drawn = None if panel.censored is None else np.where(sides, means + residuals, panel.responses)
     return Sweep(Hidden(None if noise.shares is None else excess, drawn), chances / len(means), densities)
 
@@ -97,16 +93,15 @@ def below(limit: float, uniform: float) -> float:
 @compiled
 def _redraw(
     layout: tuple[Array, Array, Array],
-    residuals: Array,
-    excess: Array,
     censoring: tuple[Array, Array],
     shares: Array,
     uniforms: Array,
     both_ways: bool,
-) -> tuple[Array, Array]:
-    (turns, loads, nuggets), (limits, sides), n = layout, censoring, residuals.shape[1]
-    chances, densities = np.zeros((n, len(shares))), np.empty(residuals.shape)
-    later, now, weights = np.zeros((n, 5)), np.empty((1, n)), np.empty(len(shares))
+    room: tuple[Array, Array, Array],
+    out: tuple[Array, Array, Array, Array],
+) -> None:
+    (turns, loads, nuggets), (limits, sides), (later, now, weights) = layout, censoring, room
+    (residuals, excess, chances, densities), n = out, len(later)
     for chain in range(len(residuals)):
         own = chain % len(nuggets)
         if both_ways:
@@ -119,7 +114,7 @@ def _redraw(
             state, p, whole = turn(t, state), spread(t, p), nugget + load * load
             centre, variance = from_both_sides(state, p, later, row, load)
             gap, top, total = limits[chain, row] - centre, -np.inf, 0.0
-            if not np.isfinite(gap + whole):  # an undefined mean must not reach the next subject
+            if not math.isfinite(gap + whole):  # an undefined mean must not reach the next subject
                 densities[chain, row], state, p = -np.inf, (0.0, 0.0), (1.0, 0.0, 1.0)
                 continue
             for c in range(len(weights) - 1, -1, -1):  # no exponent is much above the widest class's
@@ -141,7 +136,6 @@ def _redraw(
             p, gain, _ = observe(p, load, nugget)
             surprise = residuals[chain, row] - load * state[0]
             state = state[0] + gain[0] * surprise, state[1] + gain[1] * surprise
-    return chances, densities
 
 
 def estimate_shares(counts: Array) -> Array:

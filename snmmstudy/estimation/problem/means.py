@@ -1,5 +1,6 @@
 """The mean of the response given the effects, for m chains at once: with an unknown curve, or with a known function."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -8,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from snmmstudy.estimation.base.compiling import compiled, inlined
+from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
-from snmmstudy.estimation.dictionary.table import Grid, Table, curve_at, evaluate_curves
+from snmmstudy.estimation.dictionary.table import Table, evaluate_curves
 from snmmstudy.estimation.models import expressions
-from snmmstudy.estimation.models.model import CIRCADIAN, SHAPE_INVARIANT, Model
-from snmmstudy.estimation.noise.filtering import NO_STEPS, innovate
+from snmmstudy.estimation.models.model import Model
+from snmmstudy.estimation.noise.filtering import NO_STEPS
 from snmmstudy.estimation.noise.whitening import Whitener
+from snmmstudy.estimation.problem.named import Named, named_terms, named_values
 
 
 class Mean(ABC):
@@ -37,8 +39,8 @@ class Mean(ABC):
         return self.under(None)
 
     @property
-    def compiled(self) -> tuple[Any, ...] | None:
-        """For a named model, the other arguments of `named_squares`."""
+    def named(self) -> Named | None:
+        """For a named model, what `named_squares` needs of it."""
         return None
 
     @abstractmethod
@@ -65,7 +67,9 @@ def terms(model: Model, panel: Panel, effects: Array) -> tuple[Array, Array, Arr
         phi = np.empty((effects.shape[2], len(effects), len(panel)))
         _expand(np.ascontiguousarray(effects), panel.starts, np.zeros(len(phi), bool), phi)
         return model.terms(_vary(phi, panel), panel.times)
-    return _named_terms(np.asarray(model.kernel, float), np.ascontiguousarray(effects), panel.starts, panel.times)
+    out = np.empty((3, len(effects), len(panel)))
+    named_terms(model.code, np.ascontiguousarray(effects), panel.starts, panel.times, out)
+    return out[0], out[1], out[2]
 
 
 def _vary(phi: Array, panel: Panel, logged: Array | None = None) -> Array:
@@ -89,20 +93,20 @@ class CurveMean(Mean):
         return other
 
     @property
-    def compiled(self) -> tuple[Any, ...] | None:
+    def named(self) -> Named | None:
         if self.model.kernel is None or self.panel.varying:
             return None
         panel, whitener = self.panel, self.whitener
         rows = (panel.responses[None], NO_STEPS) if whitener is None else (whitener.responses, whitener.steps)
-        return np.asarray(self.model.kernel, float), panel.starts, panel.times, *rows, self.grid, self.curves
+        return Named(self.model.code, panel.starts, panel.times, *rows, self.grid, self.curves)
 
     def values(self, effects: Array) -> Array:
+        if (named := self.named) is not None:
+            named_values(named, np.ascontiguousarray(effects), values := np.empty((len(effects), len(self.panel))))
+            return values
         a, b, c = terms(self.model, self.panel, effects)
         with np.errstate(all="ignore"):
             return a + b * np.where(np.isnan(c), np.nan, evaluate_curves(self.grid, self.curves, c))
-
-    def squares(self, effects: Array) -> Array:
-        return super().squares(effects) if (rest := self.compiled) is None else named_squares(effects, *rest)
 
 
 @dataclass(frozen=True)
@@ -184,8 +188,8 @@ def _expand(effects: Array, starts: Array, logged: Array, phi: Array) -> None:
     for k in range(len(phi)):
         for chain in range(len(effects)):
             for i in range(effects.shape[1]):
-                value = np.exp(effects[chain, i, k]) if logged[k] else effects[chain, i, k]
-                for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                value = math.exp(effects[chain, i, k]) if logged[k] else effects[chain, i, k]
+                for row in range(starts[i], starts[i + 1]):
                     phi[k, chain, row] = value
 
 
@@ -194,60 +198,6 @@ def _squares(values: Array, responses: Array, starts: Array, squares: Array) -> 
     for chain in range(len(values)):
         for i in range(len(starts) - 1):
             total = 0.0
-            for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            for row in range(starts[i], starts[i + 1]):
                 total += (responses[row] - values[chain, row]) ** 2
             squares[chain, i] = total
-
-
-@inlined
-def _affine(kernel: Array, phi1: float, phi2: float, phi3: float) -> tuple[float, float, float, float]:
-    """In every named model a and b are constant in time, and c is linear: (a, b, slope of c, c at zero)."""
-    if kernel[0] == SHAPE_INVARIANT:
-        return phi1, np.exp(phi2), 1.0, -phi3
-    if kernel[0] == CIRCADIAN:
-        return phi1, kernel[1] * np.exp(phi2), 1 / kernel[2], -1 / (1 + np.exp(-phi3))
-    rate = np.exp(phi3)
-    return phi1, 1.0, rate, -phi2 * rate
-
-
-@compiled
-def _named_terms(kernel: Array, effects: Array, starts: Array, times: Array) -> tuple[Array, Array, Array]:
-    shape = (len(effects), len(times))
-    a, b, c = np.empty(shape), np.empty(shape), np.empty(shape)
-    for chain in range(len(effects)):
-        for i in range(effects.shape[1]):
-            level, scale, rate, shift = _affine(
-                kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2]
-            )
-            for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                a[chain, row], b[chain, row], c[chain, row] = level, scale, rate * times[row] + shift
-    return a, b, c
-
-
-@compiled
-def named_squares(
-    effects: Array,
-    kernel: Array,
-    starts: Array,
-    times: Array,
-    responses: Array,
-    steps: Array,
-    grid: Grid,
-    curves: Array,
-) -> Array:
-    """`Mean.squares` of a named model."""
-    squares = np.empty(effects.shape[:2])
-    for chain in range(len(effects)):
-        own, seen, filtered = np.uint64(chain % len(curves)), chain % len(responses), chain % len(steps)
-        for i in range(effects.shape[1]):
-            level, scale, rate, shift = _affine(
-                kernel, effects[chain, i, 0], effects[chain, i, 1], effects[chain, i, 2]
-            )
-            total, state = 0.0, (0.0, 0.0)
-            for row in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                residual = responses[seen, row] - level - scale * curve_at(grid, curves, own, rate * times[row] + shift)
-                if steps.shape[1]:
-                    state, residual = innovate(steps, filtered, row, state, residual)
-                total += residual * residual
-            squares[chain, i] = total
-    return squares

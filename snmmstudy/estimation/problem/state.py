@@ -161,13 +161,14 @@ def unflatten(row: Array, n_effects: int) -> Parameters:
 
 def recentre(structure: Structure, chains: Chains, which: Array) -> Array:
     """Shift the effects marked in `which` (p,) so that each chain's eta averages zero; return the shifts (m, p)."""
-    return _recentre(chains.effects, structure.means(chains.fixed), which)
+    shifts = np.zeros((len(chains.effects), len(which)))
+    _recentre(chains.effects, structure.means(chains.fixed), which, shifts)
+    return shifts
 
 
 @compiled
-def _recentre(effects: Array, centres: Array, which: Array) -> Array:
+def _recentre(effects: Array, centres: Array, which: Array, shifts: Array) -> None:
     n_chains, n_subjects, n_effects = effects.shape
-    shifts = np.zeros((n_chains, n_effects))
     for chain in range(n_chains):
         for k in range(n_effects):
             if which[k]:
@@ -175,4 +176,3 @@ def _recentre(effects: Array, centres: Array, which: Array) -> Array:
                     shifts[chain, k] += (effects[chain, i, k] - centres[chain, i, k]) / n_subjects
                 for i in range(n_subjects):
                     effects[chain, i, k] -= shifts[chain, k]
-    return shifts

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from snmmstudy.estimation.base.numerics import Array, apply, quadratic_form, square_root
+from snmmstudy.estimation.base.numerics import Array, apply, cholesky, quadratic_form
 from snmmstudy.estimation.linearised.local import conditional_modes
 from snmmstudy.estimation.noise import latent
 from snmmstudy.estimation.problem.state import Draws, unflatten
@@ -34,8 +34,8 @@ def log_likelihood(fit: Fitted, n_draws: int, enough: float = 0.0) -> LogLikelih
     centres, size = problem.structure.means(fit.fixed[None]), int(random.sum())
     start = np.where(random, fit.effects, centres)
     modes = (conditional_modes(problem, fit.mean, start, centres, parameters, 3, 0.02) - centres)[0][:, random]
-    root = square_root(fit.marginal.conditional_covariance[:, random][:, :, random])
-    prior_root = square_root(parameters.covariance[random][:, random])
+    root = cholesky(fit.marginal.conditional_covariance[:, random][:, :, random])
+    prior_root = cholesky(parameters.covariance[random][:, random])
     whiten, prior_whiten = np.linalg.inv(root), np.linalg.inv(prior_root)
     student = gammaln((_DF + size) / 2) - gammaln(_DF / 2) - size / 2 * np.log(_DF * np.pi) - np.linalg.slogdet(root)[1]
     gaussian = -size / 2 * np.log(2 * np.pi) - np.linalg.slogdet(prior_root)[1]

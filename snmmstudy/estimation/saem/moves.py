@@ -3,14 +3,12 @@
 `advance` stops wherever it needs the likelihood, so that a user's NumPy model can supply it.
 """
 
+import math
 from typing import NamedTuple
 
-import numpy as np
-
-from snmmstudy.estimation.base.compiling import compiled
+from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.dictionary.table import Grid
-from snmmstudy.estimation.problem.means import named_squares
+from snmmstudy.estimation.problem.named import Memory, Named, named_squares
 
 _WALK_ACCEPTANCE = 0.44
 
@@ -37,104 +35,76 @@ class Moves(NamedTuple):
 @compiled
 def advance(moves: Moves, move: int, proposed: Array) -> None:
     """Judge the proposal before `move`, whose residual sums of squares are `proposed`; then make the next."""
-    effects, proposal, centres, precision, random = (
-        moves.effects,
-        moves.proposal,
-        moves.centres,
-        moves.precision,
-        moves.random,
-    )
+    random = moves.random
     if move > 0:
         walk = (move - 1) % (1 + len(random)) - 1
-        # A jump comes from the prior, so its prior ratio cancels.
-        rate = _accept(
-            effects,
-            proposal,
-            centres,
-            precision,
-            walk >= 0,
-            moves.squares,
-            proposed,
-            moves.residual_variance,
-            moves.tolerances[move - 1],
-        )
+        rate = _accept(moves, move - 1, walk >= 0, proposed)  # a jump comes from the prior, so its prior ratio cancels
         if walk >= 0:
             moves.scales[random[walk]] *= 1 + moves.gain * (rate - _WALK_ACCEPTANCE)
     if move < len(moves.tolerances):
         sweep, walk = move // (1 + len(random)), move % (1 + len(random)) - 1
         if walk >= 0:
-            _walk(effects, moves.factors, random[walk], moves.scales[random[walk]], moves.normals[sweep, 1], proposal)
+            _walk(moves, sweep, random[walk])
         else:
             count = moves.n_done + sweep + 1
-            single = -1 if count % 2 else random[count // 2 % len(random)]
-            _jump(effects, centres, moves.root, precision, single, moves.normals[sweep, 0], proposal)
+            _jump(moves, sweep, -1 if count % 2 else random[count // 2 % len(random)])
 
 
 @compiled
-def run_named(
-    moves: Moves, kernel: Array, starts: Array, times: Array, responses: Array, steps: Array, grid: Grid, curves: Array
-) -> None:
-    """All the moves of a named model, without returning to Python."""
-    advance(moves, np.int64(0), moves.squares)
-    for move in range(1, len(moves.tolerances) + 1):
-        advance(moves, move, named_squares(moves.proposal, kernel, starts, times, responses, steps, grid, curves))
+def run_named(moves: Moves, named: Named, memory: Memory, proposed: Array) -> None:
+    """The effects' sums of squares and all the moves of a named model, without returning to Python."""
+    for move in range(len(moves.tolerances) + 1):
+        effects, squares = (moves.proposal, proposed) if move else (moves.effects, moves.squares)
+        named_squares(named, memory, effects, moves.effects, squares)
+        advance(moves, move, proposed)
 
 
-@compiled
-def _jump(
-    effects: Array, centres: Array, root: Array, precision: Array, single: int, normals: Array, out: Array
-) -> None:
+@inlined
+def _jump(moves: Moves, sweep: int, single: int) -> None:
     """Propose from the prior: all the effects, or if `single` is not negative, that one given the others."""
-    n_chains, n_subjects, n_effects = effects.shape
-    for chain in range(n_chains):
-        for i in range(n_subjects):
-            for j in range(n_effects):
+    effects, centres, precision, normals = moves.effects, moves.centres, moves.precision, moves.normals
+    for j in range(effects.shape[2]):
+        variance = 1 / precision[j, j]
+        sd = math.sqrt(variance)
+        for chain in range(len(effects)):
+            for i in range(effects.shape[1]):
                 value = effects[chain, i, j]
                 if single < 0:
                     value = centres[chain, i, j]
                     for k in range(j + 1):
-                        value += root[j, k] * normals[chain, i, k]
+                        value += moves.root[j, k] * normals[sweep, 0, chain, i, k]
                 elif j == single:
-                    value += normals[chain, i, j] / np.sqrt(precision[j, j])
-                    for k in range(n_effects):
-                        value -= precision[j, k] * (effects[chain, i, k] - centres[chain, i, k]) / precision[j, j]
-                out[chain, i, j] = value
+                    value += sd * normals[sweep, 0, chain, i, j]
+                    for k in range(effects.shape[2]):
+                        value -= variance * precision[j, k] * (effects[chain, i, k] - centres[chain, i, k])
+                moves.proposal[chain, i, j] = value
 
 
-@compiled
-def _walk(effects: Array, factors: Array, column: int, scale: float, normals: Array, out: Array) -> None:
+@inlined
+def _walk(moves: Moves, sweep: int, column: int) -> None:
+    effects, scale = moves.effects, moves.scales[column]
     for chain in range(len(effects)):
         for i in range(effects.shape[1]):
+            length = scale * moves.normals[sweep, 1, chain, i, column]
             for j in range(effects.shape[2]):
-                out[chain, i, j] = effects[chain, i, j] + scale * normals[chain, i, column] * factors[i, j, column]
+                moves.proposal[chain, i, j] = effects[chain, i, j] + length * moves.factors[i, j, column]
 
 
-@compiled
-def _accept(
-    effects: Array,
-    proposal: Array,
-    centres: Array,
-    precision: Array,
-    with_prior: bool,
-    squares: Array,
-    proposed: Array,
-    variance: float,
-    tolerances: Array,
-) -> float:
-    """Take each subject's proposal or not, and return the share taken. `tolerances` are minus log uniforms."""
-    n_chains, n_subjects, n_effects = effects.shape
-    taken = 0
+@inlined
+def _accept(moves: Moves, move: int, with_prior: bool, proposed: Array) -> float:
+    """Take each subject's proposal or not, and return the share taken."""
+    effects, proposal, centres, squares = moves.effects, moves.proposal, moves.centres, moves.squares
+    (n_chains, n_subjects, n_effects), count = effects.shape, 0
     for chain in range(n_chains):
         for i in range(n_subjects):
-            change = (proposed[chain, i] - squares[chain, i]) / variance
-            if with_prior:
+            change = (proposed[chain, i] - squares[chain, i]) / moves.residual_variance
+            for k in range(n_effects * with_prior):
+                both = proposal[chain, i, k] + effects[chain, i, k] - 2 * centres[chain, i, k]
                 for j in range(n_effects):
-                    for k in range(n_effects):
-                        total = proposal[chain, i, k] + effects[chain, i, k] - 2 * centres[chain, i, k]
-                        change += (proposal[chain, i, j] - effects[chain, i, j]) * precision[j, k] * total
-            if change < 2 * tolerances[chain, i]:
-                taken += 1
+                    change += (proposal[chain, i, j] - effects[chain, i, j]) * moves.precision[j, k] * both
+            if change < 2 * moves.tolerances[move, chain, i]:
+                count += 1
                 squares[chain, i] = proposed[chain, i]
                 for j in range(n_effects):
                     effects[chain, i, j] = proposal[chain, i, j]
-    return taken / (n_chains * n_subjects)
+    return count / (n_chains * n_subjects)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from snmmstudy.estimation.base.numerics import Array, apply, quadratic_form, square_root, stable_inverse
+from snmmstudy.estimation.base.numerics import Array, apply, cholesky, quadratic_form, stable_inverse
 from snmmstudy.estimation.linearised.local import Marginal, linearise
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.problem.means import Mean
+from snmmstudy.estimation.problem.named import Memory
 from snmmstudy.estimation.problem.state import Chains, Problem
 from snmmstudy.estimation.saem.moves import Moves, advance, run_named
 
@@ -42,11 +43,11 @@ class Sampler:
         """Fit the proposals to the last measured curvature and to theta."""
         marginal = Marginal(self.problem, self.curvature, parameters)
         # Upper triangular, so that walks on the first effects leave the later ones, which shift a rough f, alone.
-        self.factors = square_root(marginal.conditional_covariance[:, ::-1, ::-1])[:, ::-1, ::-1].copy()
+        self.factors = cholesky(marginal.conditional_covariance[:, ::-1, ::-1])[:, ::-1, ::-1].copy()
         widths = np.sqrt((self.factors**2).sum(axis=2))
         self.steps = np.maximum(widths, 1e-3 * self.problem.spreads)
         if self._has_shared:
-            self._shared_factor = square_root(stable_inverse(marginal.fixed_information[self.shared][:, self.shared]))
+            self._shared_factor = cholesky(stable_inverse(marginal.fixed_information[self.shared][:, self.shared]))
             self._compensation = parameters.covariance @ marginal.weights
 
     def update(
@@ -55,9 +56,11 @@ class Sampler:
         """Move the chains in place, and return the residual sums of squares (m, N). `gain` is the rate of tuning."""
         effects, variance, precision = chains.effects, parameters.residual_variance, parameters.precision
         centres = self.problem.structure.means(chains.fixed)
-        # With a known function, nothing has changed since the last call.
-        left = self._left
-        squares = left[2] if left and left[0] is mean and left[1] == effects.tobytes() else mean.squares(effects)
+        named, left = mean.named, self._left
+        if left and left[0] is mean and left[1] == effects.tobytes():  # as with a known function
+            squares = left[2]
+        else:
+            squares = np.empty(effects.shape[:2]) if named else mean.squares(effects)
         n_moves = n_sweeps * (1 + len(self.random))
         noise = rng.standard_normal((n_sweeps, 2, *effects.shape)), rng.standard_exponential((n_moves, *squares.shape))
         moves = Moves(
@@ -65,8 +68,10 @@ class Sampler:
             self.random, self.factors, self.scales, gain, self._sweeps, *noise,
         )  # fmt: skip
         self._sweeps += n_sweeps
-        if (rest := mean.compiled) is not None:
-            run_named(moves, *rest)
+        if named:
+            memory = Memory(np.empty((2, *squares.shape, 2)), np.empty((2, len(effects), len(mean.panel))))
+            memory.keys.fill(np.nan)
+            run_named(moves, named, memory, np.empty(squares.shape))
         else:
             proposed = mean.watch(moves.proposal)
             with np.errstate(all="ignore"):
