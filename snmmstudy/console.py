@@ -1,5 +1,7 @@
 """What the commands share: an error is one line and an exit code, not a traceback."""
 
+import atexit
+import gc
 import os
 import signal
 import sqlite3
@@ -10,6 +12,12 @@ from contextlib import contextmanager
 from snmmstudy.errors import InputError, MachineError
 
 _RESUMES = "The finished fits are stored, and the same command resumes"
+
+
+def collect_seldom() -> None:
+    """Spare a command Python's searches of all the libraries' objects for garbage, which take a tenth of its time."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def stop_on_sigterm() -> None:

@@ -1,17 +1,24 @@
 """A run from start to end: claim the folder, do what is missing, and report."""
 
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 from snmmstudy.errors import InputError
 from snmmstudy.settings import SIMULATIONS, Settings
-from snmmstudy.study import folders, power, simulation, single_fit, theory
+from snmmstudy.study import folders, single_fit
 from snmmstudy.study.plan import Plan
+
+
+def _study(name: str) -> ModuleType:
+    """A module of `study`, imported when it is needed: a single fit should not wait for the others."""
+    return import_module(f"snmmstudy.study.{name}")
 
 
 def _read(settings: Settings) -> tuple[single_fit.Source | None, dict[str, str]]:
     source = single_fit.read_source(settings) if settings.name in ("fit", "auction") else None
     if settings.name == "power":
-        return None, {"fit": power.sha256(settings)}
+        return None, {"fit": _study("power").sha256(settings)}
     return source, {"data": source.sha256} if source else {}
 
 
@@ -29,9 +36,9 @@ def check(plan: Plan, folder: Path | None = None) -> tuple[single_fit.Source | N
     if source is not None:
         single_fit.check(settings, source)
     elif settings.name in (*SIMULATIONS, "power"):
-        simulation.check(settings)
+        _study("simulation").check(settings)
     elif settings.name == "theory":
-        theory.check(settings)
+        _study("theory").check(settings)
     for part in plan.parts:
         if part.settings.name != "auction":  # whose data may be missing
             check(part, folder / part.label)
@@ -45,11 +52,11 @@ def execute(plan: Plan, folder: Path | None = None) -> Path:
         if source is not None:
             single_fit.run(settings, source, folder)
         elif settings.name == "theory":
-            theory.run(settings, folder)
+            _study("theory").run(settings, folder)
         elif plan.parts:
             _run_parts(plan, folder)
         else:
-            simulation.run(settings, folder)
+            _study("simulation").run(settings, folder)
         publish(folder)
     return folder
 

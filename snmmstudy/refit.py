@@ -25,7 +25,7 @@ def main() -> None:
     arguments = parser.parse_args()
     sys.path += [arguments.config_dir] if arguments.config_dir else []
     with plain_errors():
-        from snmmstudy.estimation.estimator import MixedEffectsEstimator
+        from snmmstudy.estimation.fitter import Fitter
         from snmmstudy.report import fit as report
         from snmmstudy.settings import SIMULATIONS
         from snmmstudy.study import folders, replicate, simulation
@@ -49,7 +49,7 @@ def main() -> None:
         frame = study.simulate(task.replicate)
         write_csv(frame, folder / "data.csv")
         fit = study.refit(task, frame)  # a method that raises shows its traceback, which is the point
-        if isinstance(fit, MixedEffectsEstimator):
+        if isinstance(fit, Fitter):
             fit.save(folder / "fit.zip")
             print(report.write(folder, {task.method: fit}, f"replicate {task.replicate}", settings.level))
         else:

@@ -23,7 +23,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from snmmstudy.console import plain_errors, stop_on_sigterm
+from snmmstudy.console import collect_seldom, plain_errors, stop_on_sigterm
 from snmmstudy.errors import InputError
 from snmmstudy.groups import NOISES
 from snmmstudy.settings import EXPERIMENTS, Settings, differences, parse, unknown_key
@@ -197,6 +197,7 @@ def main() -> None:
     os.environ.pop(_SWEEP_DIR, None)
     sys.argv[1:] = map(as_typed, sys.argv[1:])
     stop_on_sigterm()
+    collect_seldom()
     with plain_errors(), _translated(), _lazy_help_allowed(), SweepPlanner.held:
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
         if _SWEEP_DIR in os.environ:

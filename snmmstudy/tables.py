@@ -89,5 +89,8 @@ def to_latex(cells: pd.DataFrame) -> str:
     layout = "".join(
         "p{7cm}" if cells[name].str.len().max() > 60 else "l" if is_text(cells[name]) else "r" for name in cells
     )
-    styler = cells.style.hide(axis="index").format(latex_text).format_index(latex_text, axis="columns")
-    return str(styler.to_latex(hrules=True, column_format=layout))
+    head, *rows = (
+        " & ".join(map(latex_text, row)) + r" \\" for row in [list(cells.columns), *cells.to_numpy().tolist()]
+    )
+    lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", head, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
+    return "".join(f"{line}\n" for line in lines)

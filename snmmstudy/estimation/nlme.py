@@ -44,6 +44,8 @@ class NLME(MixedEffectsEstimator):
         As in `SNMM`, but white by default. A proportional, combined or power variance follows the subject's own mean.
     """
 
+    _saved_as = "NLME"
+
     def __init__(
         self,
         model: str | Callable[..., Any],

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.curves.pilot import Pilot, run_pilot
@@ -62,7 +62,7 @@ def find_known_start(arranged: Arranged, shape: KnownShape, options: Options) ->
         values = problem.panel.responses - mean.values(structure.means((fixed + change * units)[None]))[0]
         return values / np.std(problem.panel.responses)
 
-    best = least_squares(residuals, np.zeros(len(fixed)), max_nfev=200)
+    best = scipy.optimize.least_squares(residuals, np.zeros(len(fixed)), max_nfev=200)
     fixed = fixed + best.x * units
     own = known_spreads(shape.mean(replace(problem.panel, varying=None)), fixed[: problem.n_own], shape)
     problem = replace(problem, spreads=with_varying(arranged.covariates, own))

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
+from snmmstudy.estimation.curve_fitter import CurveFitter
+from snmmstudy.estimation.fitter import Fitter as Fit
 from snmmstudy.estimation.problem.means import CurveShape
-from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.report.page import Page
 from snmmstudy.report.style import PALETTE
 from snmmstudy.tables import number
@@ -82,7 +82,7 @@ def _shown(table: pd.DataFrame) -> pd.DataFrame:
 def write(page: Page, fit: Fit, level: float) -> list[str]:
     """Add the tables that apply to a fit, and return any warnings."""
     percent, data, warnings = f"{100 * level:g}%", fit.fitted_.data, []
-    if isinstance(fit, SNMM) and is_growth(fit):
+    if isinstance(fit, CurveFitter) and is_growth(fit):
         quantities = ["age at peak velocity", "peak velocity"]
         table = _by_group(fit, lambda **where: fit.peak_velocity(level, **where), quantities)
         unclear = table["group"][~table["interior"] & ~table["group"].str.contains(", less ")].unique()
@@ -100,7 +100,7 @@ def write(page: Page, fit: Fit, level: float) -> list[str]:
                 stored,
                 printed=True,
             )
-    if isinstance(fit, SNMM) and isinstance(fit.fitted_.shape, CurveShape) and fit.fitted_.shape.model.period:
+    if isinstance(fit, CurveFitter) and isinstance(fit.fitted_.shape, CurveShape) and fit.fitted_.shape.model.period:
         table = _by_group(
             fit,
             lambda **where: fit.rhythm(level=level, **where),

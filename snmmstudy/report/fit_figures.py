@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
+from snmmstudy.estimation.curve_fitter import CurveFitter
+from snmmstudy.estimation.fitter import Fitter as Fit
 from snmmstudy.estimation.results import prediction
 from snmmstudy.estimation.results.outliers import outlier_probabilities
-from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.report.answers import groups_of
 from snmmstudy.report.style import DASHES, GREY, PALETTE, legend, line, panels
 
@@ -142,7 +142,7 @@ def contrasts(fit: Fit, level: float) -> Figure:
     return legend(figure)
 
 
-def velocity(fit: SNMM, level: float) -> Figure:
+def velocity(fit: CurveFitter, level: float) -> Figure:
     """The slope of each group's curve, and the time of its peak."""
     figure, (axes,) = panels(1, 1, 3.2)
     for place, group in enumerate(groups_of(fit)):
@@ -189,7 +189,7 @@ def subjects(
     return legend(figure)
 
 
-def alignment(fit: SNMM) -> Figure:
+def alignment(fit: CurveFitter) -> Figure:
     """The data before and after each subject's effects are taken out."""
     figure, axes = panels(2, 2, 3.2, sharey=True)
     curve, kinds, aligned = fit.curve(), row_kinds(fit), fit.aligned()

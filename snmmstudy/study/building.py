@@ -3,22 +3,24 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import snmmstudy
 from snmmstudy.errors import InputError
 from snmmstudy.estimation import models
 from snmmstudy.estimation.base.compiling import announcing_compilation
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.estimation.dictionary.composing import Dictionary, resolve_dictionary
 from snmmstudy.estimation.dictionary.families import Constant, Fourier, HaarBoxes
+from snmmstudy.estimation.fitter import Fitter
 from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.models.model import Model
-from snmmstudy.estimation.nlme import NLME
-from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.settings import KNOWN_METHODS, DictionarySettings, Plugin, Settings
 
 Curve = Callable[[Array], Array]
@@ -53,9 +55,18 @@ def build_dictionary(entry: DictionarySettings | Plugin) -> Dictionary | None:
         return resolve_dictionary(_instantiate(entry))
     if entry.families is None:
         return None
+    if not any("_target_" in family for family in entry.families):
+        return _stock_dictionary(entry.model_dump_json())
     return Dictionary(
         [_instantiate(family) if "_target_" in family else family for family in entry.families], entry.period
     )
+
+
+@lru_cache(maxsize=4)
+def _stock_dictionary(text: str) -> Dictionary:
+    """Every replicate asks for the same one."""
+    entry = DictionarySettings.model_validate_json(text)
+    return Dictionary(entry.families or (), entry.period)
 
 
 def build_curve(settings: Settings) -> Curve:
@@ -92,7 +103,7 @@ def build_estimator(
     if method == "joint_saem":
         options["random_effects"] = settings.random_effects or joint.random_effects
         dictionary = build_dictionary(settings.dictionary) if joint.use_dictionary else None
-        return SNMM(
+        return CurveFitter(
             model,
             dictionary=dictionary,
             n_chains=joint.chains,
@@ -110,13 +121,15 @@ def build_estimator(
     options["max_iterations"] = settings.snm.max_iterations if method in ("snm", "known_nlme") else saem.max_iterations
     if method in KNOWN_METHODS:
         start = dict(zip(model.effects, settings.start.mu or model.start or np.zeros(len(model.effects)), strict=True))
-        return NLME(true_mean(settings), start, "saem" if method == "known_saem" else "linearisation", **options)
+        return snmmstudy.NLME(
+            true_mean(settings), start, "saem" if method == "known_saem" else "linearisation", **options
+        )
     options |= {"start": settings.start.mu, "n_averaged": saem.averaged, "anchor": saem.anchor}
     if method in ("lasso_saem", "lasso_saem_boxes"):
         dictionary = build_dictionary(settings.dictionary) if method == "lasso_saem" else BOXES
-        return SNMM(model, "lasso_saem", dictionary=dictionary, lasso_gamma=settings.lasso.gamma, **options)
+        return CurveFitter(model, "lasso_saem", dictionary=dictionary, lasso_gamma=settings.lasso.gamma, **options)
     model = replace(model, period=settings.spline.period or model.period)
-    return SNMM(model, method, smoothing=settings.spline.smoothing, **options)
+    return CurveFitter(model, method, smoothing=settings.spline.smoothing, **options)
 
 
 def column_names(frame: pd.DataFrame, names: tuple[str, ...]) -> dict[str, Any]:
@@ -126,14 +139,13 @@ def column_names(frame: pd.DataFrame, names: tuple[str, ...]) -> dict[str, Any]:
 
 def rehearse(estimator: Any, frame: pd.DataFrame, names: tuple[str, ...]) -> None:
     """A few iterations of one of our estimators, which show any fault in its options and compile its kernels."""
-    if type(estimator) not in (SNMM, NLME):
+    if not (isinstance(estimator, Fitter) and type(estimator).__module__.startswith("snmmstudy.")):
         return
     with announcing_compilation(True), warnings.catch_warnings(action="ignore"):
         estimator._prepare(frame, Names(**column_names(frame, names)))
+        vars(estimator).update(n_iterations=None, burn_in=None, max_iterations=8, verbose=False)
         try:
-            estimator.set_params(n_iterations=None, burn_in=None, max_iterations=8, verbose=False).fit(
-                frame, **column_names(frame, names)
-            ).curve()
+            estimator.fit(frame, **column_names(frame, names)).curve()
         except InputError:
             raise
         except Exception:

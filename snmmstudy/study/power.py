@@ -5,6 +5,7 @@ import math
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -131,32 +132,33 @@ class Pilot:
 
     def _score(self, task: Task, row: dict[str, Any], details: dict[str, Any]) -> None:
         level, estimator = self.settings.level, self.refit(task, self.simulate(task.replicate))
-        row |= {"status": "ok" if estimator.converged_ else "not_converged", "message": " ".join(estimator.notes_)}
-        row |= {"iterations": estimator.n_iter_, "noise": replicate.noise_of(estimator)}
-        for found in estimator.parameters(level).to_dict("records"):
-            if (name := found["parameter"]) in self.truth:
-                row[name] = found["estimate"]
-                if np.isfinite(found["ci_low"] + found["ci_high"]):
-                    row[f"covers_{name}"] = float(found["ci_low"] <= self.truth[name] <= found["ci_high"])
+        row |= replicate.status(estimator) | {"iterations": estimator.n_iter_, "noise": replicate.noise_of(estimator)}
+        rows = {
+            found[0]: found for found in inference.parameter_rows(estimator.fitted_, level) if found[0] in self.truth
+        }
+        row |= {name: float(found[1]) for name, found in rows.items()}
+        row |= replicate.coverages({name: found[3:5] for name, found in rows.items()}, self.truth)
         for term in self.terms:
             with suppress(InputError):  # a small sample may lack a group
                 row[f"p_{term}"] = estimator.test(term).p_value
-        times, at = np.quantile(self.fit.problem.panel.times, np.linspace(0.02, 0.98, 49)), self._typical()
-        truth = prediction.population(self.fit, self.fit.solution.average, times, at)[0]
+        times, at, truth = self._true_curve
         band = estimator.curve(times + self.fit.data.clock.centre, level, at=at)
         row |= {"ise": float(np.mean((band["estimate"] - truth) ** 2)), "band": "pointwise"}
         row["coverage"] = float(((band["lower"] <= truth) & (truth <= band["upper"])).mean())
         row["band_width"] = float((band["upper"] - band["lower"]).mean())
 
-    def _typical(self) -> dict[str, Any]:
-        """Where the population curve is scored: at each covariate's median, or its commonest level."""
+    @cached_property
+    def _true_curve(self) -> tuple[Array, dict[str, Any], Array]:
+        """Where the population curve is scored, at each covariate's median or commonest level; and its values."""
         values = {
             name: pd.Series(x) for name, x in (self.fit.covariates.values | self.fit.problem.panel.columns).items()
         }
-        return {
+        at = {
             name: x.mode()[0] if isinstance(x[0], str) else x.quantile(interpolation="lower")
             for name, x in values.items()
         }
+        times = np.quantile(self.fit.problem.panel.times, np.linspace(0.02, 0.98, 49))
+        return times, at, prediction.population(self.fit, self.fit.solution.average, times, at)[0]
 
     def context(self) -> dict[str, Any]:
         """What the report needs, so that it does not need the pilot."""

@@ -1,12 +1,14 @@
 """One fit of a study, from its seeds to its row. This is what a worker runs."""
 
+import math
 import re
 import time
 import warnings
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,10 +17,12 @@ from threadpoolctl import ThreadpoolController
 
 from snmmstudy.errors import FitWarning, MachineError
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.estimation.dictionary.families import SMOOTH
-from snmmstudy.estimation.estimator import MixedEffectsEstimator
+from snmmstudy.estimation.fitter import Fitter
+from snmmstudy.estimation.inputs.options import SPLINE_METHODS
 from snmmstudy.estimation.noise.kinds import Kind, resolve_kind
-from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.estimation.results import bands, inference, prediction
 from snmmstudy.settings import Settings
 from snmmstudy.study.building import build_curve, build_estimator, build_model, column_names, rehearse
 from snmmstudy.study.store import Record, Task
@@ -58,6 +62,11 @@ class Simulated:
 
     settings: Settings
 
+    @cached_property
+    def yardstick(self) -> Yardstick:
+        """How a curve is scored."""
+        return Yardstick.of(self.settings)
+
     def simulate(self, number: int) -> pd.DataFrame:
         """One data set."""
         return simulate(self.settings, number)
@@ -82,11 +91,11 @@ class Simulated:
         frame, unseen = simulate_with_held_out(settings, task.replicate)
         estimator = self.refit(task, frame)
         row |= {"seconds": time.perf_counter() - started, **_estimates(estimator, settings)}
-        _score_curve(estimator, settings, row, details)
-        if len(unseen) and hasattr(estimator, "predict"):
+        _score_curve(estimator, self.yardstick, settings.level, row, details)
+        if unseen is not None and hasattr(estimator, "predict"):
             predicted = _shaped(estimator.predict(unseen[["subject", "time"]]), "predict()", (len(unseen),))
             row["held_out_rmse"] = float(np.sqrt(np.mean((predicted - unseen["response"].to_numpy()) ** 2)))
-        if isinstance(estimator, MixedEffectsEstimator):
+        if isinstance(estimator, Fitter):
             _describe(estimator, settings, row, details)
             if task.replicate == EXAMPLE:
                 _keep_example(estimator, frame, details)
@@ -94,7 +103,7 @@ class Simulated:
     def context(self) -> dict[str, Any]:
         """What the report needs to know of the truth."""
         settings, example = self.settings, self.simulate(EXAMPLE)
-        yardstick, (low, high) = Yardstick.of(settings), settings.truth.range
+        yardstick, (low, high) = self.yardstick, settings.truth.range
         wide = np.linspace(low - 0.4 * (high - low), high + 0.6 * (high - low), 801)
         return {
             "equation": build_model(settings).equation,
@@ -145,14 +154,14 @@ def recorded(task: Task, score: Callable[[dict[str, Any], dict[str, Any]], None]
 
 
 def _rounded(values: Array) -> list[float]:
-    return [float(f"{value:.5g}") for value in values]
+    return [float(f"{value:.5g}") for value in np.asarray(values).tolist()]
 
 
 def _shaped(value: Any, name: str, shape: tuple[int, ...], longer: bool = False) -> Array:
     """Some result of a method as numbers of the expected shape. With `longer`, what follows them is ignored."""
     expected = f"numbers of shape {shape}" if shape else "one number"
     try:
-        array = np.asarray(value, float)
+        array = np.asarray(value.to_numpy() if isinstance(value, pd.Series | pd.DataFrame) else value, float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be {expected}, and is a {type(value).__name__} of something else") from None
     if (kept := array[: shape[0]] if longer and array.ndim == 1 else array).shape != shape:
@@ -169,82 +178,95 @@ def _estimates(estimator: Any, settings: Settings) -> dict[str, Any]:
     ]
     if not np.isfinite(values).all():
         raise FloatingPointError("the estimates are not finite")
+    return status(estimator) | dict(zip(settings.truth.parameters(), map(float, values), strict=True))
+
+
+def status(estimator: Any) -> dict[str, Any]:
+    """The columns that say how a fit ended."""
     converged = bool(_shaped(getattr(estimator, "converged_", True), "converged_", ()))
     notes = getattr(estimator, "notes_", [] if converged else ["The fit has not converged."])
-    message = notes if isinstance(notes, str) else " ".join(notes)
-    return {"status": "ok" if converged else "not_converged", "message": message} | dict(
-        zip(settings.truth.parameters(), map(float, values), strict=True)
-    )
+    return {
+        "status": "ok" if converged else "not_converged",
+        "message": notes if isinstance(notes, str) else " ".join(notes),
+    }
 
 
-def _score_curve(estimator: Any, settings: Settings, row: dict[str, Any], details: dict[str, Any]) -> None:
-    """ISE, and the coverage of the band that the method's authors propose."""
+def coverages(limits: Mapping[str, Sequence[float]], truth: Mapping[str, float]) -> dict[str, float]:
+    """The columns that say whether each parameter's interval holds its true value, where it has one."""
+    return {
+        f"covers_{name}": float(limits[name][0] <= value <= limits[name][1])
+        for name, value in truth.items()
+        if name in limits and math.isfinite(sum(limits[name]))
+    }
+
+
+def _bands(estimator: Any, times: Array, level: float) -> tuple[Array, dict[str, Sequence[Array]]]:
+    """The population curve; and by name, the limits of the band that the method's authors propose, and of any other."""
+    if isinstance(estimator, CurveFitter) and type(estimator).curve is Fitter.curve:
+        fit = estimator.fitted_
+        paper = estimator.method in _PAPER_BAND and len(fit.solution.average.fixed) > 1
+        names = ["monte_carlo"] if paper else ["pointwise", "simultaneous"]
+        curves = partial(prediction.population, fit, times=times - fit.data.clock.centre)
+        estimate, limits = bands.of_curves(fit, curves, level, names)
+        return estimate, dict(zip(names, limits, strict=True))
+    curve = estimator.curve(times, level=level)
+    if "estimate" not in getattr(curve, "keys", tuple)():
+        raise ValueError(f"curve() must return a DataFrame of {len(times)} rows with the column 'estimate'")
+    names = ["estimate", *(["lower", "upper"] if "lower" in curve and "upper" in curve else [])]
+    estimate, *ends = (_shaped(curve[name], f"the column {name!r} of curve()", times.shape) for name in names)
+    return estimate, {"pointwise": ends} if ends else {}
+
+
+def _score_curve(
+    estimator: Any, yardstick: Yardstick, level: float, row: dict[str, Any], details: dict[str, Any]
+) -> None:
+    """ISE, and the bands' coverage."""
     if not hasattr(estimator, "curve"):
         return
-    yardstick = Yardstick.of(settings)
-    paper = (
-        isinstance(estimator, SNMM)
-        and estimator.method in _PAPER_BAND
-        and len(estimator.fitted_.solution.average.fixed) > 1
-    )
-    curve = estimator.curve(yardstick.times, level=settings.level, **({"band": "monte_carlo"} if paper else {}))
-    if "estimate" not in getattr(curve, "keys", tuple)():
-        raise ValueError(f"curve() must return a DataFrame of {len(yardstick.times)} rows with the column 'estimate'")
-
-    def on_f(band: pd.DataFrame, name: str) -> Array:
-        return yardstick.to_f(_shaped(band[name], f"the column {name!r} of curve()", yardstick.times.shape))
-
-    def limits(band: pd.DataFrame) -> tuple[Array, Array, Array]:
-        ends = on_f(band, "lower"), on_f(band, "upper")
-        lower, upper = np.minimum(*ends), np.maximum(*ends)
-        return lower, upper, ((lower <= yardstick.truth) & (yardstick.truth <= upper))[~np.isnan(lower)]
-
-    estimate = on_f(curve, "estimate")
+    curve, limits = _bands(estimator, yardstick.times, level)
+    estimate = yardstick.to_f(curve)
     row["ise"], details["estimate"] = float(np.mean((estimate - yardstick.truth) ** 2)), _rounded(estimate)
-    # Where a band is missing, it neither covers nor misses.
-    if "lower" in curve and "upper" in curve and len(limits(curve)[2]):
-        lower, upper, covered = limits(curve)
-        row |= {"coverage": float(covered.mean()), "band_width": float(np.nanmean(upper - lower))}
-        row["band"] = "monte_carlo" if paper else "pointwise"
-        if row["replicate"] == EXAMPLE:
-            details |= {"lower": _rounded(lower), "upper": _rounded(upper)}
-    if isinstance(estimator, SNMM) and not paper:
-        row["simultaneous_coverage"] = float(
-            limits(estimator.curve(yardstick.times, settings.level, "simultaneous"))[2].all()
-        )
+    for name, band in limits.items():
+        ends = list(map(yardstick.to_f, band))
+        lower, upper = np.minimum(*ends), np.maximum(*ends)
+        # Where a band is missing, it neither covers nor misses.
+        covered = ((lower <= yardstick.truth) & (yardstick.truth <= upper))[~np.isnan(lower)]
+        if name == "simultaneous":
+            row["simultaneous_coverage"] = float(covered.all())
+        elif len(covered):
+            row |= {"coverage": float(covered.mean()), "band_width": float(np.nanmean(upper - lower)), "band": name}
+            if row["replicate"] == EXAMPLE:
+                details |= {"lower": _rounded(lower), "upper": _rounded(upper)}
 
 
-def noise_of(estimator: MixedEffectsEstimator) -> str:
+def noise_of(estimator: Fitter) -> str:
     """The kind of noise that a fit used."""
     return str(resolve_kind({key: estimator.noise_[key] for key in Kind._fields}))
 
 
-def _describe(
-    estimator: MixedEffectsEstimator, settings: Settings, row: dict[str, Any], details: dict[str, Any]
-) -> None:
+def _describe(estimator: Fitter, settings: Settings, row: dict[str, Any], details: dict[str, Any]) -> None:
     """The parameters' intervals, and the atoms."""
-    row["noise"] = noise_of(estimator)
-    table, row["iterations"] = estimator.parameters(settings.level), estimator.n_iter_
-    limits, structure = table[["ci_low", "ci_high"]].to_numpy(), estimator.fitted_.problem.structure
+    fit, row["noise"], row["iterations"] = estimator.fitted_, noise_of(estimator), estimator.n_iter_
+    rows, structure = inference.parameter_rows(fit, settings.level), fit.problem.structure
     size, first = len(structure.random), len(structure.targets)
     places = {f"mu{k + 1}": k for k in range(size)} | {"sigma2": first + len(structure.pairs)}
     places |= {f"gamma{j + 1}": first + place for place, (j, k) in enumerate(structure.pairs) if j == k}
-    for name, truth in settings.truth.parameters().items():
-        if name in places and np.isfinite(limits[places[name]]).all():
-            row[f"covers_{name}"] = float(limits[places[name], 0] <= truth <= limits[places[name], 1])
-    if isinstance(estimator, SNMM):
-        row["unidentified"] = " ".join(table["parameter"][:first][estimator.fitted_.unidentified])
-        if estimator.method in ("semi_saem", "snm"):
-            row["spline_df"] = estimator.n_atoms_
-            return
-        atoms, row["n_atoms"] = estimator.atoms_, estimator.n_atoms_
-        atoms = atoms[~atoms.index.str.startswith(SMOOTH)]
-        sizes = atoms["coefficient"].abs().drop("1", errors="ignore")  # the constant is a level, and no shape
-        row["top_atom"] = sizes.idxmax() if sizes.any() else ""
-        details["atoms"] = atoms["inclusion"][atoms["inclusion"] > 0].round(4).to_dict()
+    row |= coverages({name: rows[place][3:5] for name, place in places.items()}, settings.truth.parameters())
+    if not isinstance(estimator, CurveFitter):
+        return
+    row["unidentified"] = " ".join(compress(fit.problem.labels.fixed, fit.unidentified))
+    if estimator.method in SPLINE_METHODS:
+        row["spline_df"] = estimator.n_atoms_
+        return
+    names, row["n_atoms"], inclusion = estimator._shape.table.names, estimator.n_atoms_, fit.inclusion
+    used = [j for j in np.flatnonzero(inclusion) if not names[j].startswith(SMOOTH)]
+    # The constant is a level, and no shape.
+    sizes = {j: size for j in used if names[j] != "1" and (size := abs(fit.coefficients[0, j]))}
+    row["top_atom"] = names[max(sizes, key=sizes.__getitem__)] if sizes else ""
+    details["atoms"] = dict(zip((names[j] for j in used), inclusion[used].round(4).tolist(), strict=True))
 
 
-def _keep_example(estimator: MixedEffectsEstimator, frame: pd.DataFrame, details: dict[str, Any]) -> None:
+def _keep_example(estimator: Fitter, frame: pd.DataFrame, details: dict[str, Any]) -> None:
     times = np.linspace(frame["time"].min(), frame["time"].max(), 300)
     subjects = frame["subject"].unique()[:10]
     fits = estimator.predict(

@@ -3,6 +3,7 @@
 import sys
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -15,16 +16,22 @@ from snmmstudy.estimation.inputs.observations import check_fittable, gather
 from snmmstudy.settings import Settings
 from snmmstudy.study import replicate, timed
 from snmmstudy.study.fanout import fan_out
-from snmmstudy.study.power import Pilot
 from snmmstudy.study.store import Record, Store, Task
 from snmmstudy.study.truth import Yardstick, check_effects, simulate
 
-Study = replicate.Simulated | Pilot
+if TYPE_CHECKING:
+    from snmmstudy.study.power import Pilot
+
+Study: TypeAlias = "replicate.Simulated | Pilot"
 
 
 def study_of(settings: Settings) -> Study:
     """What draws, fits and scores the data sets."""
-    return Pilot.of(settings) if settings.name == "power" else replicate.Simulated(settings)
+    if settings.name != "power":
+        return replicate.Simulated(settings)
+    from snmmstudy.study.power import Pilot  # which needs scikit-learn
+
+    return Pilot.of(settings)
 
 
 def check(settings: Settings) -> None:

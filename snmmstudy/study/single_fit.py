@@ -4,22 +4,22 @@ import hashlib
 import json
 import sys
 import warnings
+from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
+import snmmstudy
 from snmmstudy.data import auction
 from snmmstudy.data.reader import read_table
 from snmmstudy.errors import FitWarning, InputError
-from snmmstudy.estimation.comparing import compare
+from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.inputs.formulas import formula_columns, formulas_by_effect
-from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.files import read_json, write_text
 from snmmstudy.groups import WHITE
 from snmmstudy.settings import Settings
@@ -75,7 +75,7 @@ def check(settings: Settings, source: Source) -> None:
 def run(settings: Settings, source: Source, folder: Path) -> None:
     """Fit and save what the folder lacks."""
 
-    def fit(method: str, frame: pd.DataFrame) -> SNMM:
+    def fit(method: str, frame: pd.DataFrame) -> CurveFitter:
         estimator = build_estimator(
             settings, method, settings.criteria[0], np.random.default_rng(settings.seed), verbose=True
         )
@@ -102,12 +102,12 @@ def run(settings: Settings, source: Source, folder: Path) -> None:
 def _compare(settings: Settings, source: Source, path: Path) -> None:
     """Cross-validate the methods, and joint_saem with white noise, as far as that is not stored."""
     stored = read_json(path) if path.exists() else {}
-    models = {
-        name: build_estimator(settings, name, settings.criteria[0], np.random.default_rng(settings.seed))
-        for name in settings.methods
-    }
+    models = {}
+    for name in settings.methods:
+        built = build_estimator(settings, name, settings.criteria[0], np.random.default_rng(settings.seed))
+        models[name] = snmmstudy.SNMM(**vars(built)) if type(built) is CurveFitter else built
     if "joint_saem" in models and settings.noise_of("joint_saem") != WHITE:
-        models["joint_saem, white noise"] = clone(models["joint_saem"]).set_params(noise="white")
+        models["joint_saem, white noise"] = deepcopy(models["joint_saem"]).set_params(noise="white")
     for hide in settings.hidden:
         if hide not in stored:
             print(f"Cross-validating, with the {hide} hidden", file=sys.stderr)
@@ -118,6 +118,8 @@ def _compare(settings: Settings, source: Source, path: Path) -> None:
                 "n_jobs": settings.n_jobs,
             }
             stored[hide] = (
-                compare(models, source.frame, **source.names._asdict(), **options).reset_index().to_dict("records")
+                snmmstudy.compare(models, source.frame, **source.names._asdict(), **options)
+                .reset_index()
+                .to_dict("records")
             )
             write_text(path, json.dumps(stored, indent=1))

@@ -48,8 +48,10 @@ def simulate(settings: Settings, replicate: int) -> pd.DataFrame:
     return simulate_with_held_out(settings, replicate)[0]
 
 
-def simulate_with_held_out(settings: Settings, replicate: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """That data set, and `design.held_out` further observations a subject, which are neither outliers nor censored."""
+def simulate_with_held_out(settings: Settings, replicate: int) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """That data set, and any `design.held_out` further observations a subject, which are neither outliers nor
+    censored.
+    """
     rng, truth, extra = (
         np.random.default_rng([settings.seed, 0, replicate]),
         settings.truth,
@@ -73,8 +75,8 @@ def simulate_with_held_out(settings: Settings, replicate: int) -> tuple[pd.DataF
         panel = Panel(subjects, times.ravel(), means)
         errors = true_noise.draw(truth.noise, truth.sigma2, panel, means, levels.ravel(), rng)
     frame = pd.DataFrame({"subject": subjects + 1, "time": times.ravel(), "response": means + errors})
-    seen = frame[~hidden.ravel()].reset_index(drop=True)
-    return true_noise.spoil(truth.noise, truth.sigma2, seen, rng) if truth.noise else seen, frame[hidden.ravel()]
+    seen, unseen = (frame[~hidden.ravel()].reset_index(drop=True), frame[hidden.ravel()]) if extra else (frame, None)
+    return true_noise.spoil(truth.noise, truth.sigma2, seen, rng) if truth.noise else seen, unseen
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import pandas as pd
 from tqdm import tqdm
 
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.settings import Settings
 
 FOLDS = 5
-Fit = Callable[[str, pd.DataFrame], SNMM]
+Fit = Callable[[str, pd.DataFrame], CurveFitter]
 
 
 def compare(settings: Settings, bids: pd.DataFrame, fit: Fit) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def compare(settings: Settings, bids: pd.DataFrame, fit: Fit) -> dict[str, Any]:
         total=(FOLDS + len(shares)) * len(settings.methods), desc="validation", unit=" fits", mininterval=5, leave=False
     ) as bar:
 
-        def counted(method: str, frame: pd.DataFrame) -> SNMM:
+        def counted(method: str, frame: pd.DataFrame) -> CurveFitter:
             fitted = fit(method, frame)
             converged.append(fitted.converged_)
             bar.update()

@@ -117,7 +117,7 @@ def solve(regression: Regression, level: float, coefficients: Array, working: Wo
                 block[k, place] = block[place, k]
         size = count
         budget -= _descend(working, size, regression.products, coefficients, accuracy, budget)
-        gradient(regression, coefficients, own)
+        gradient(regression, coefficients, members, size, own)
         for atom in range(n_atoms):
             if (abs(own[atom]) > penalties[atom] * (1 + accuracy)) & (slots[atom] == n_atoms) & (penalties[atom] > 0):
                 members[count] = atom

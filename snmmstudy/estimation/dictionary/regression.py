@@ -104,17 +104,20 @@ def cross_products(regression: Regression, members: Array, slots: Array, size: i
 
 
 @compiled
-def gradient(regression: Regression, coefficients: Array, out: Array) -> None:
-    """Write X'(z - X w) to `out`, of shape (M,)."""
-    dense, starts, entries, values, _, _, products = regression
+def gradient(regression: Regression, coefficients: Array, members: Array, size: int, out: Array) -> None:
+    """Write X'(z - X w) to `out`, of shape (M,). Only the first `size` members have a coefficient."""
+    dense, starts, entries, values, heads, _, products = regression
     fitted, count = len(dense) - 1, starts[len(starts) - 1]
     for i in range(0, dense.shape[1], 4):
         store(0.0, dense, fitted, i)
-    for entry in range(count):
-        dense[fitted, entries[entry, _ROW]] += values[entry] * coefficients[entries[entry, _ATOM]]
-    for atom in range(fitted):
+    for k in range(size):
+        atom = members[k]
         weight = coefficients[atom]
-        if weight != 0:
+        entry = heads[atom] if weight != 0 else -1
+        while entry >= 0:
+            dense[fitted, entries[entry, _ROW]] += weight * values[entry]
+            entry = entries[entry, _LINK]
+        if (weight != 0) & (atom < fitted):
             for i in range(0, dense.shape[1], 4):
                 store(load(dense, fitted, i) + weight * load(dense, atom, i), dense, fitted, i)
     for atom in range(fitted):

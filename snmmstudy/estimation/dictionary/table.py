@@ -29,7 +29,7 @@ class Grid(NamedTuple):
     periodic: bool
     edges: Array  # (C + 1,), from the origin; the last is infinite
     inverse_widths: Array  # (C,)
-    buckets: Array  # the first cell of each of many equal slices
+    buckets: Array  # the first cell of each of many equal slices; empty if the cells are equal
 
 
 class Pattern(NamedTuple):
@@ -57,7 +57,7 @@ class Table:
     def curves(self, coefficients: Array) -> Array:
         """The pieces (m, C, 4) of the curves whose coefficients have shape (m, M)."""
         curves = np.empty((len(coefficients), len(self.edges) - 1, 4))
-        _combine(np.ascontiguousarray(coefficients), *self.by_atom, curves)
+        _combine(np.ascontiguousarray(coefficients), self.pattern.n_dense, *self.by_atom, curves)
         return curves
 
     def atoms(self, x: Array) -> Array:
@@ -90,7 +90,8 @@ def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, a
     """Index the entries (cell, atom, piece), which are ordered by cell."""
     n_cells, length = len(edges) - 1, float(edges[-1] - edges[0])
     relative = np.append(edges[:-1] - edges[0], np.inf)
-    slices = np.arange(16 * n_cells + 1) * (length / (16 * n_cells))
+    equal = np.ptp(np.diff(edges)) < 1e-13 * length / n_cells
+    slices = np.arange(0 if equal else 16 * n_cells + 1) * (length / (16 * n_cells))
     buckets = (np.searchsorted(relative, slices, side="right") - 1).astype(np.uint32)
     starts = np.searchsorted(cells, np.arange(n_cells + 1))
     n_dense = int(np.cumprod(np.bincount(atoms, minlength=len(names)) == n_cells).sum())
@@ -125,6 +126,10 @@ def locate(grid: Grid, x: float) -> tuple[int, float]:
         x -= np.floor(x * inverse_length) * grid.length
     x = x if x > 0 else 0.0  # NaN too
     x = x if x < grid.length else grid.length
+    if not len(grid.buckets):
+        x *= inverse_length * len(grid.inverse_widths)
+        whole = np.floor(x if x < len(grid.inverse_widths) - 1 else len(grid.inverse_widths) - 1)
+        return int(whole), x - whole
     cell = np.int64(grid.buckets[int(x * (inverse_length * (len(grid.buckets) - 1)))])
     while x >= grid.edges[cell + 1]:
         cell += 1
@@ -147,12 +152,34 @@ def _evaluate(grid: Grid, curves: Array, x: Array, values: Array) -> None:
 
 
 @compiled
-def _combine(coefficients: Array, starts: Array, cells: Array, pieces: Array, curves: Array) -> None:
+def _combine(coefficients: Array, n_dense: int, starts: Array, cells: Array, pieces: Array, curves: Array) -> None:
     for chain in range(len(coefficients)):
-        for cell in range(curves.shape[1]):
-            store(0.0, curves, chain, cell, 0)
-        for atom in range(coefficients.shape[1]):
+        _add_dense(coefficients[chain], n_dense, pieces, curves[chain])
+        for atom in range(n_dense, coefficients.shape[1]):
             weight = coefficients[chain, atom]
             if weight != 0:
                 for k in range(starts[atom], starts[atom + 1]):
                     store(load(curves, chain, cells[k], 0) + weight * load(pieces, k, 0), curves, chain, cells[k], 0)
+
+
+@inlined
+def _add_dense(weights: Array, n_dense: int, pieces: Array, curve: Array) -> None:
+    """Set a curve to its atoms that are in every cell, three at a time."""
+    n_cells, atom = len(curve), 0
+    for cell in range(n_cells):
+        store(0.0, curve, cell, 0)
+    while atom < n_dense:
+        atom, wa, a = _next_used(weights, atom, n_dense, n_cells)
+        atom, wb, b = _next_used(weights, atom, n_dense, n_cells)
+        atom, wc, c = _next_used(weights, atom, n_dense, n_cells)
+        for cell in range(n_cells * (wa != 0)):
+            three = wa * load(pieces, a + cell, 0) + wb * load(pieces, b + cell, 0) + wc * load(pieces, c + cell, 0)
+            store(load(curve, cell, 0) + three, curve, cell, 0)
+
+
+@inlined
+def _next_used(weights: Array, atom: int, n_dense: int, n_cells: int) -> tuple[int, float, int]:
+    """Where to go on from, and the weight and the first entry of the next atom that has a weight."""
+    while atom < n_dense and weights[atom] == 0:
+        atom += 1
+    return (atom + 1, weights[atom], atom * n_cells) if atom < n_dense else (atom, 0.0, 0)

@@ -67,8 +67,8 @@ class Covariates:
         )
 
     def _raw(self, values: Values) -> Array:
-        frame = self._frame(values)
-        return np.hstack([np.empty((len(frame), 0)), *(formula(frame) for formula in self._formulas)])
+        blocks = [formula(self._frame(values)) for formula in self._formulas]
+        return np.hstack([np.empty((len(next(iter(values.values()))), 0)), *blocks])
 
     @property
     def _subject_centres(self) -> Array:

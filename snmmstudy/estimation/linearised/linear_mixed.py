@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from snmmstudy.estimation.base.numerics import Array, apply, cholesky, stable_inverse
 from snmmstudy.estimation.linearised.local import Expansion, working_response
@@ -77,7 +77,9 @@ class LinearMixedModel:
         weight = 4 * len(self.working)  # about the deviance's curvature
         first = cholesky(ratio) / units
         np.fill_diagonal(first, np.maximum(first.diagonal(), 0.02))  # zero is a stationary point
-        best = minimize(objective, first[entries], jac=True, method="BFGS", options={"gtol": 2e-6, "maxiter": 100})
+        best = scipy.optimize.minimize(
+            objective, first[entries], jac=True, method="BFGS", options={"gtol": 2e-6, "maxiter": 100}
+        )
         factor = expand(best.x)
         profile = self.profile(factor @ factor.T)
         ratio = factor @ factor.T + np.diag(1e-8 * units[:, 0] ** 2 * structure.random)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from snmmstudy.estimation.base.compiling import compiled
+from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array, factorise, root_and_inverse
 
 
@@ -67,6 +67,10 @@ class Structure:
     def _cross_products(self) -> Array:
         return self.covariates.T @ self.covariates
 
+    @cached_property
+    def _design(self) -> tuple[Array, Array, Array, Array]:
+        return self.covariates, self._cross_products, self.targets, self.shrinkage
+
     def means(self, fixed: Array) -> Array:
         """A_i beta, (m, N, p), for fixed effects of shape (m, q)."""
         means = np.zeros((len(fixed), len(self.covariates), len(self.random)))
@@ -90,10 +94,9 @@ class Structure:
         The others keep their values in `fixed`, of shape (m, q). With standard normal `noise` (m, q), the result
         is a draw from the law of beta given phi.
         """
-        steps, result = np.zeros(fixed.shape) if noise is None else noise.copy(), fixed.copy()
-        design = self.covariates, self._cross_products, self.targets, self.shrinkage
-        room = np.empty((2, len(free), len(free)))
-        _regress(design, effects - self.means(fixed), precision, free, steps, room, result)
+        result, size = fixed.copy(), len(free)
+        noise = np.zeros(fixed.shape) if noise is None else noise
+        _regress(self._design, np.ascontiguousarray(effects), precision, free, noise, np.empty((3, size, size)), result)
         return result
 
 
@@ -105,35 +108,47 @@ def _add_means(covariates: Array, targets: Array, fixed: Array, means: Array) ->
                 means[chain, i, targets[j]] += covariates[i, j] * fixed[chain, j]
 
 
+@inlined
+def deviate(covariates: Array, targets: Array, effects: Array, fixed: Array, chain: int, i: int, out: Array) -> None:
+    """Write one chain's eta_i to `out`, of shape (p,)."""
+    for k in range(effects.shape[2]):
+        out[k] = effects[chain, i, k]
+    for j in range(len(targets)):
+        out[targets[j]] -= covariates[i, j] * fixed[chain, j]
+
+
 @compiled
 def _regress(
     design: tuple[Array, Array, Array, Array],
-    deviations: Array,
+    effects: Array,
     precision: Array,
     free: Array,
-    steps: Array,
+    noise: Array,
     room: Array,
     fixed: Array,
 ) -> None:
-    """Move `fixed`, about which the effects have these deviations. `steps` comes in as the noise."""
     (covariates, cross_products, targets, shrinkage), size = design, len(free)
     for j in range(size):
         for k in range(j + 1):
             information = cross_products[j, k] * precision[targets[j], targets[k]] + shrinkage[j] * (j == k)
             room[0, j, k] = information if free[j] & free[k] else 1.0 * (j == k)
     factorise(room, 0)
+    deviations, steps = room[1][0], room[2][0]
     for chain in range(len(fixed)):
         for j in range(size):
-            score = -shrinkage[j] * fixed[chain, j]
-            for k in range(len(precision)):
-                for i in range(len(covariates)):
-                    score += covariates[i, j] * precision[targets[j], k] * deviations[chain, i, k]
+            steps[j] = -shrinkage[j] * fixed[chain, j]
+        for i in range(len(covariates)):
+            deviate(covariates, targets, effects, fixed, chain, i, deviations)
+            for j in range(size):
+                for k in range(len(precision)):
+                    steps[j] += covariates[i, j] * precision[targets[j], k] * deviations[k]
+        for j in range(size):
             for before in range(j):
-                score -= room[0, j, before] * room[1, 0, before]
-            room[1, 0, j] = score / room[0, j, j]
+                steps[j] -= room[0, j, before] * steps[before]
+            steps[j] /= room[0, j, j]
         for j in range(size - 1, -1, -1):
-            step = room[1, 0, j] + steps[chain, j]
+            step = steps[j] + noise[chain, j]
             for after in range(j + 1, size):
-                step -= room[0, after, j] * steps[chain, after]
-            steps[chain, j] = step / room[0, j, j] if free[j] else 0.0
-            fixed[chain, j] += steps[chain, j]
+                step -= room[0, after, j] * steps[after]
+            steps[j] = step / room[0, j, j] if free[j] else 0.0
+            fixed[chain, j] += steps[j]

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.quads import fill, load, total
@@ -26,8 +28,15 @@ class Named(NamedTuple):
 class Memory(NamedTuple):
     """Each subject's f(c) at two values of its effects. Most moves leave c as it is, and then look nothing up."""
 
-    keys: Array  # (2, m, N, 2), the effects that c depends on; NaN at first
+    keys: Array  # (2, m, N, 2), the effects that c depends on
     values: Array  # (2, m, n)
+
+    @classmethod
+    def room(cls, n_chains: int, n_subjects: int, n_rows: int) -> "Memory":
+        """An empty one."""
+        keys = np.empty((2, n_chains, n_subjects, 2))
+        keys.fill(np.nan)
+        return cls(keys, np.empty((2, n_chains, n_rows)))
 
 
 @inlined

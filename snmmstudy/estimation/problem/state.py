@@ -150,7 +150,7 @@ def most_draws(n_values: int) -> int:
 
 def flatten(parameters: Parameters) -> Array:
     """Theta as a row of a trace."""
-    return np.concatenate([parameters.fixed, parameters.covariance.ravel(), [parameters.residual_variance]])
+    return np.array([*parameters.fixed.tolist(), *parameters.covariance.ravel().tolist(), parameters.residual_variance])
 
 
 def unflatten(row: Array, n_effects: int) -> Parameters:
@@ -162,17 +162,20 @@ def unflatten(row: Array, n_effects: int) -> Parameters:
 def recentre(structure: Structure, chains: Chains, which: Array) -> Array:
     """Shift the effects marked in `which` (p,) so that each chain's eta averages zero; return the shifts (m, p)."""
     shifts = np.zeros((len(chains.effects), len(which)))
-    _recentre(chains.effects, structure.means(chains.fixed), which, shifts)
+    _recentre(structure.covariates, structure.targets, chains.effects, chains.fixed, which, shifts)
     return shifts
 
 
 @compiled
-def _recentre(effects: Array, centres: Array, which: Array, shifts: Array) -> None:
+def _recentre(covariates: Array, targets: Array, effects: Array, fixed: Array, which: Array, shifts: Array) -> None:
     n_chains, n_subjects, n_effects = effects.shape
     for chain in range(n_chains):
         for k in range(n_effects):
-            if which[k]:
-                for i in range(n_subjects):
-                    shifts[chain, k] += (effects[chain, i, k] - centres[chain, i, k]) / n_subjects
-                for i in range(n_subjects):
-                    effects[chain, i, k] -= shifts[chain, k]
+            total = 0.0
+            for i in range(n_subjects * which[k]):
+                total += effects[chain, i, k]
+                for j in range(len(targets)):
+                    total -= covariates[i, j] * fixed[chain, j] * (targets[j] == k)
+            shifts[chain, k] = total / n_subjects
+            for i in range(n_subjects * which[k]):
+                effects[chain, i, k] -= shifts[chain, k]

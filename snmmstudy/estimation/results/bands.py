@@ -1,19 +1,26 @@
 """Bands from draws of a curve."""
 
+from collections.abc import Callable, Sequence
+from functools import cache
+
 import numpy as np
 from scipy.special import ndtri
 
+from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.problem.state import Draws
+from snmmstudy.estimation.results.fitted import Fitted
 
 
 def pointwise(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
     """The draws' quantiles at each point; `draws` has shape (D, n)."""
-    ordered = np.sort(draws, axis=0)
     # The k-th of D draws has k / (D + 1) of the law below it on average.
     place = np.clip((1 - level) / 2 * (len(draws) + 1) - 1, 0, (len(draws) - 1) / 2)
     inner, share = min(int(place) + 1, len(draws) - 1), place % 1
-    lower = (1 - share) * ordered[int(place)] + share * ordered[inner]
-    upper = (1 - share) * ordered[-1 - int(place)] + share * ordered[-1 - inner]
+    ordered = np.array(draws.T, order="C")
+    ordered.sort()
+    lower = (1 - share) * ordered[:, int(place)] + share * ordered[:, inner]
+    upper = (1 - share) * ordered[:, -1 - int(place)] + share * ordered[:, -1 - inner]
     return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
 
@@ -35,17 +42,18 @@ def simultaneous(estimate: Array, draws: Array, level: float, dependent: bool = 
         least = np.maximum(0.1 * (upper - lower), 1e-300)
         return np.maximum(centre - lower, least), np.maximum(upper - centre, least)
 
-    def reach(centre: Array, makers: Array, judges: Array) -> Array:
-        below, above = arms(centre, makers)
-        return np.maximum((centre - judges) / below, (judges - centre) / above).max(axis=1)
+    def reach(centre: Array, below: Array, above: Array, judges: Array) -> Array:
+        gaps = judges - centre
+        return np.maximum(gaps * (1 / above), gaps * (-1 / below)).max(axis=1)
 
-    reaches = [reach(estimate, draws, draws)]
+    def judged(makers: Array, judges: Array) -> Array:
+        return reach(centre := makers.mean(axis=0), *arms(centre, makers), judges)
+
+    below, above = arms(estimate, draws)
+    reaches = [reach(estimate, below, above, draws)]
     for first, second in (np.array_split(draws, 2), (draws[::2], draws[1::2])) if dependent else ():
-        reaches.append(np.append(reach(first.mean(axis=0), first, second), reach(second.mean(axis=0), second, first)))
-    stretch, (below, above) = (
-        max(1.0, *(float(np.quantile(x, level, method="higher")) for x in reaches)),
-        arms(estimate, draws),
-    )
+        reaches.append(np.append(judged(first, second), judged(second, first)))
+    stretch = max(1.0, *(float(np.quantile(x, level, method="higher")) for x in reaches))
     return estimate - stretch * below, estimate + stretch * above
 
 
@@ -58,8 +66,20 @@ def monte_carlo(estimate: Array, draws: Array, level: float) -> tuple[Array, Arr
 BANDS = ("pointwise", "simultaneous", "monte_carlo")
 
 
-def limits(band: str, estimate: Array, draws: Array, level: float, dependent: bool) -> tuple[Array, Array]:
-    """The band of that name."""
-    if band == "simultaneous":
-        return simultaneous(estimate, draws, level, dependent)
-    return (pointwise if band == "pointwise" else monte_carlo)(estimate, draws, level)
+def of_curves(
+    fit: Fitted, curves: Callable[[Draws], Array], level: float, names: Sequence[str]
+) -> tuple[Array, list[tuple[Array, Array]]]:
+    """The estimate (n,) of a function of the draws, which gives (D, n); and the limits of each named band."""
+    average = curves(fit.solution.average)
+    estimate, spread = average.mean(axis=0), cache(lambda: curves(fit.solution.spread))
+
+    def limits(name: str) -> tuple[Array, Array]:
+        if name == "simultaneous":
+            return simultaneous(estimate, spread(), level, len(fit.smooth_atoms) > 0)
+        if name == "pointwise":
+            return pointwise(estimate, spread(), level)
+        if len(average) < 2:
+            raise InputError("the monte_carlo band needs a method that averages several curves")
+        return monte_carlo(estimate, average, level)
+
+    return estimate, list(map(limits, names))

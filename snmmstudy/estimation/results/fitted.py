@@ -85,6 +85,11 @@ class Fitted:
         return self.solution.average.coefficients.mean(axis=0, keepdims=True)
 
     @cached_property
+    def inclusion(self) -> Array:
+        """The share of the kept curves that hold each atom, (M,)."""
+        return (self.solution.average.coefficients != 0).mean(axis=0)
+
+    @cached_property
     def smooth_atoms(self) -> Array:
         """The places of the atoms of f's smooth part, if it has one."""
         names = self.shape.table.names if isinstance(self.shape, CurveShape) else []
@@ -111,7 +116,7 @@ class Fitted:
         return self.values(panel, centres, self.coefficients)
 
     def whitener(self, panel: Panel, means: Array, levels: Array, hidden: Hidden) -> Whitener | None:
-        """The estimated noise on a panel with these means and this population curve,; None if it is white."""
+        """The estimated noise on a panel with these means and this population curve; None if it is white."""
         noise = self.solution.noise
         return (
             Whitener.of(noise, panel, noise.followed(means, levels), self.solution.parameters.residual_variance, hidden)

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.signal import find_peaks
 
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.problem.means import CurveShape, terms
@@ -57,10 +56,11 @@ def find_peak(times: Array, estimate: Array, draws: Array, inside: Array) -> Pea
     So the fast growth of infancy is not taken for a spurt. A draw's peak is its highest local maximum between the two
     troughs. With no peak, the highest point stands in for one, and no draw agrees.
     """
-    tops, shapes = find_peaks(estimate, prominence=0.0)
-    if inside[tops].any():
-        best = np.where(inside[tops], shapes["prominences"], -1).argmax()
-        top, first, last = tops[best], shapes["left_bases"][best], shapes["right_bases"][best]
+    if len(tops := np.flatnonzero(_local_maxima(estimate) & inside)):
+        first, top, last = max(
+            (_with_bases(estimate, top) for top in tops),
+            key=lambda x: estimate[x[1]] - max(estimate[x[0]], estimate[x[2]]),
+        )
         # The ends are too uncertain to compare with.
         troughs = np.clip([first, last], *np.flatnonzero(inside)[[0, -1]])
         agreement = float((draws[:, top] > draws[:, troughs].max(axis=1)).mean())
@@ -72,13 +72,21 @@ def find_peak(times: Array, estimate: Array, draws: Array, inside: Array) -> Pea
     return Peak(times[top], estimate[top], *peaks, (times[first], times[last]), agreement)
 
 
+def _local_maxima(values: Array) -> Array:
+    local = np.zeros(values.shape, bool)
+    local[..., 1:-1] = (values[..., 1:-1] > values[..., :-2]) & (values[..., 1:-1] >= values[..., 2:])
+    return local
+
+
+def _with_bases(values: Array, top: int) -> tuple[int, int, int]:
+    """A peak between the lowest points on each side that come before a higher one. `scipy.signal` is slow to import."""
+    left, right = (side[np.maximum.accumulate(side) <= side[0]].argmin() for side in (values[top::-1], values[top:]))
+    return top - int(left), top, top + int(right)
+
+
 def highest(velocities: Array, allowed: Array, inside: Array | bool) -> Array:
-    """The place of the highest local maximum along the last axis that is `allowed` and `inside`; or else any
-    highest.
-    """
-    local = np.zeros(velocities.shape, bool)
-    local[..., 1:-1] = (velocities[..., 1:-1] > velocities[..., :-2]) & (velocities[..., 1:-1] >= velocities[..., 2:])
-    local &= allowed & inside
+    """The place of the highest local maximum on the last axis that is `allowed` and `inside`; or else any highest."""
+    local = _local_maxima(velocities) & allowed & inside
     return np.where(np.where(local.any(axis=-1, keepdims=True), local, allowed), velocities, -np.inf).argmax(axis=-1)
 
 

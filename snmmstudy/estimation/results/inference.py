@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from scipy.special import expit, logit
+from scipy.special import betaincinv, chdtri, expit, fdtrc, logit, ndtri, stdtrit
 
 from snmmstudy.errors import InputError, listing
 from snmmstudy.estimation.base.numerics import Array
@@ -39,10 +38,16 @@ def fixed_estimates(fit: Fitted) -> Array:
 
 def parameter_table(fit: Fitted, level: float) -> pd.DataFrame:
     """A row a parameter: parameter, estimate, std_error, ci_low, ci_high, note."""
+    return pd.DataFrame(
+        parameter_rows(fit, level), columns=["parameter", "estimate", "std_error", "ci_low", "ci_high", "note"]
+    )
+
+
+def parameter_rows(fit: Fitted, level: float) -> list[tuple]:
+    """The rows of `parameter_table`."""
     check_level(level)
     tails = np.array([(1 - level) / 2, (1 + level) / 2])
-    rows = _fixed_rows(fit, tails) + _variance_rows(fit, tails) + _noise_rows(fit, tails)
-    return pd.DataFrame(rows, columns=["parameter", "estimate", "std_error", "ci_low", "ci_high", "note"])
+    return _fixed_rows(fit, tails) + _variance_rows(fit, tails) + _noise_rows(fit, tails)
 
 
 class WaldTest(NamedTuple):
@@ -70,7 +75,7 @@ def test_covariate(fit: Fitted, term: str) -> WaldTest:
     # Estimated correlations cost degrees of freedom, as in Hotelling's test.
     df, lost = _fixed_df(fit)[places].min(), (len(set(covariates.acts_on[places])) - 1) * fit.problem.structure.full
     rest = max(df - lost, 1)
-    return WaldTest(statistic, len(places), float(stats.f.sf(statistic / len(places) * rest / df, len(places), rest)))
+    return WaldTest(statistic, len(places), float(fdtrc(len(places), rest, statistic / len(places) * rest / df)))
 
 
 def noise_table(fit: Fitted) -> dict[str, str | float]:
@@ -113,7 +118,7 @@ def _fixed_rows(fit: Fitted, tails: Array) -> list[tuple]:
     if (level := fit.problem.level) is not None:
         # The mean level trades against f's constant, which the information given f does not see.
         errors[level] = max(errors[level], np.std(fit.solution.spread.fixed @ transform[level]))
-    intervals = estimates[:, None] + errors[:, None] * stats.t.ppf(tails, _fixed_df(fit)[:, None])
+    intervals = estimates[:, None] + errors[:, None] * stdtrit(_fixed_df(fit)[:, None], tails)
     intervals[fit.unidentified] = np.nan
     errors[fit.unidentified & ~structure.latent] = np.nan
     logged = _logged(fit)
@@ -143,13 +148,13 @@ def _variance_rows(fit: Fitted, tails: Array) -> list[tuple]:
         )
         error = np.sqrt(abs(gradient @ covariance @ gradient))
         safe = np.clip(rho, -1 + 1e-12, 1 - 1e-12)
-        interval = np.tanh(np.arctanh(safe) + stats.norm.ppf(tails) * error / (1 - safe**2))
+        interval = np.tanh(np.arctanh(safe) + ndtri(tails) * error / (1 - safe**2))
         rows.append((names[place], rho, error, *interval, AT_BOUNDARY if abs(rho) > 0.99 else ""))
     variance = parameters.residual_variance
     # A drawn or fitted curve takes degrees of freedom from the residuals that the information given f still counts.
     n_residual = 2 * (variance / errors[len(pairs)]) ** 2
     df = max(n_residual - fit.solution.curve_df, n_residual / 2, 1)
-    rows.append((names[-1], variance, variance * np.sqrt(2 / df), *(variance * df / stats.chi2.isf(tails, df)), ""))
+    rows.append((names[-1], variance, variance * np.sqrt(2 / df), *(variance * df / chdtri(df, tails)), ""))
     return rows
 
 
@@ -165,11 +170,11 @@ def _noise_rows(fit: Fitted, tails: Array) -> list[tuple]:
             there = back = np.positive
         own, free = ((x[1:] - x[0]) / _NUDGE for x in (values, there(values)))
         with np.errstate(over="ignore"):
-            interval = back(there(values[0]) + stats.norm.ppf(tails) * np.sqrt(abs(free @ covariance @ free)))
+            interval = back(there(values[0]) + ndtri(tails) * np.sqrt(abs(free @ covariance @ free)))
         rows.append((f"noise.{name}", values[0], np.sqrt(abs(own @ covariance @ own)), *interval, ""))
     if noise.shares is not None:
         share, count = 1 - noise.shares[0], len(fit.problem.panel)
-        interval = stats.beta.ppf(tails, share * count + 0.5, (1 - share) * count + 0.5)
+        interval = betaincinv(share * count + 0.5, (1 - share) * count + 0.5, tails)
         rows.append(("noise.outliers", share, np.sqrt(share * (1 - share) / count), *interval, ""))
     return rows
 
@@ -177,11 +182,11 @@ def _noise_rows(fit: Fitted, tails: Array) -> list[tuple]:
 def _variance_interval(variance: float, error: float, df: float, tails: Array) -> Array:
     """The interval of a one-way layout with the same standard error, in which variance + noise is chi-squared."""
     noise = max(error * np.sqrt(df / 2) - variance, 0)
-    return np.maximum((variance + noise) * df / stats.chi2.isf(tails, df) - noise, 0)
+    return np.maximum((variance + noise) * df / chdtri(df, tails) - noise, 0)
 
 
 def _near_zero(fit: Fitted, effect: int) -> bool:
     """Whether a variance is below what noise alone would give in 99 of 100 such layouts."""
     variance, df = fit.solution.parameters.covariance[effect, effect], _between_df(fit)[effect]
     total = np.sqrt(len(fit.effects) / max(np.sum(fit.marginal.weights[:, effect, effect] ** 2), 1e-300))
-    return bool(variance < (total - variance) * (stats.chi2.ppf(0.99, df) / df - 1))
+    return bool(variance < (total - variance) * (chdtri(df, 0.01) / df - 1))

@@ -1,10 +1,13 @@
 """What differs between ML and REML: the sufficient statistics and the M step (the paper's sections 2.1 and 2.2)."""
 
+from functools import cached_property
+
 import numpy as np
 
+from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.models.effects import Parameters
-from snmmstudy.estimation.problem.state import Chains, Problem
+from snmmstudy.estimation.models.effects import Parameters, deviate
+from snmmstudy.estimation.problem.state import Chains, Problem, flatten, unflatten
 
 Statistics = list[Array]
 
@@ -53,21 +56,55 @@ class MaximumLikelihood(_Criterion):
 
 
 class RestrictedLikelihood(_Criterion):
-    """The missing data are phi and beta, which has a flat prior."""
+    """The missing data are phi and beta, which has a flat prior.
+
+    The statistics are laid out like a row of the trace.
+    """
+
+    @cached_property
+    def _shares(self) -> Array:
+        theta = Parameters(np.ones(len(self.free)), self.structure.estimated / self.n_subjects, 1 / self.n_observations)
+        return flatten(theta)
 
     def statistics(self, chains: Chains, squares: Array, current: Parameters, rng: np.random.Generator) -> Statistics:
-        """Draw each chain's beta given its phi; return s1 and s2 averaged over the chains, and the mean beta."""
-        structure, n_chains = self.structure, len(squares)
+        """Draw each chain's beta given its phi; return beta, s1 and s2, averaged over the chains."""
+        structure = self.structure
         precision, noise = current.precision, rng.standard_normal((2, *chains.fixed.shape))
         chains.fixed = drawn = structure.regress(chains.effects, precision, chains.fixed, self.free, noise[0])
         if self._anchors:
             # Anchoring only fixes where f sits. Gamma must still pay for not knowing those means.
             drawn = structure.regress(chains.effects, precision, chains.fixed, structure.latent, noise[1])
-        deviations = (chains.effects - structure.means(drawn)).reshape(-1, len(precision))
-        return [deviations.T @ deviations / n_chains, squares.sum() / n_chains, chains.fixed.sum(axis=0) / n_chains]
+        row, room = np.zeros(len(self._shares)), np.empty(len(precision))
+        _average(structure.covariates, structure.targets, chains.effects, chains.fixed, drawn, squares, room, row)
+        return [row]
 
     def maximise(self, statistics: Statistics, chains: Chains, current: Parameters) -> Parameters:
         """The M step."""
-        scatter, squares, fixed = statistics
-        covariance = scatter * self.structure.estimated / self.n_subjects
-        return Parameters(fixed, covariance, float(squares) / self.n_observations)
+        return unflatten(statistics[0] * self._shares, len(current.covariance))
+
+
+@compiled
+def _average(
+    covariates: Array,
+    targets: Array,
+    effects: Array,
+    fixed: Array,
+    drawn: Array,
+    squares: Array,
+    room: Array,
+    row: Array,
+) -> None:
+    """The mean over chains of `fixed`, of the effects' scatter about `drawn`, and of the total squares."""
+    share, first, size = 1 / len(effects), len(targets), len(room)
+    for chain in range(len(effects)):
+        for j in range(first):
+            row[j] += share * fixed[chain, j]
+        for i in range(len(covariates)):
+            deviate(covariates, targets, effects, drawn, chain, i, room)
+            row[len(row) - 1] += share * squares[chain, i]
+            for j in range(size):
+                for k in range(j + 1):
+                    row[first + j * size + k] += share * room[j] * room[k]
+    for j in range(size):
+        for k in range(j):
+            row[first + k * size + j] = row[first + j * size + k]

@@ -22,18 +22,20 @@ class VarianceGuard:
         self.burn_in = schedule.burn_in if isinstance(schedule, AutomaticSchedule) else 0
         self.least = 1e-10 * problem.spreads**2 * problem.structure.random
         self.least_residual = 1e-10 * float(np.var(problem.calmed().panel.responses))
-        self.diagonal = np.eye(len(self.least))
 
     def limit(self, iteration: int, new: Parameters, old: Parameters, curvature: Array) -> Parameters:
         """Theta with its variances raised to their limits. After the burn-in these only keep Gamma invertible."""
         floor = self.least
         if iteration <= self.burn_in:
-            information = curvature.mean(axis=0).diagonal() / new.residual_variance + self.problem.spreads**-2
+            information = (
+                curvature.sum(axis=0).diagonal() / len(curvature) / new.residual_variance + self.problem.spreads**-2
+            )
             floor = _BURN_IN_FLOOR / information * self.problem.structure.random
             if iteration <= self.burn_in // 2:
                 floor = np.maximum(floor, _COOLING * old.covariance.diagonal())
-        variances = new.covariance.diagonal()
-        covariance = new.covariance + self.diagonal * np.maximum(floor - variances, 1e-9 * variances)
+        covariance = new.covariance.copy()
+        for k, least in enumerate(floor.tolist()):
+            covariance[k, k] = max(covariance.item(k, k) * (1 + 1e-9), least)
         return Parameters(new.fixed, covariance, max(new.residual_variance, self.least_residual))
 
 

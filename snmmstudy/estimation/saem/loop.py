@@ -77,8 +77,9 @@ class Saem:
         simulated = self.criterion.statistics(chains, squares, theta, rng)
 
         # A step: s <- s + gamma_k (S - s).
-        previous = self.statistics or simulated
-        self.statistics = [old + step_size * (new - old) for old, new in zip(previous, simulated, strict=True)]
+        if step_size < 1 and self.statistics:
+            simulated = [old + step_size * (new - old) for old, new in zip(self.statistics, simulated, strict=True)]
+        self.statistics = simulated
 
         # M step.
         maximum = self.criterion.maximise(self.statistics, chains, theta)

@@ -69,9 +69,7 @@ class Sampler:
         )  # fmt: skip
         self._sweeps += n_sweeps
         if named:
-            memory = Memory(np.empty((2, *squares.shape, 2)), np.empty((2, len(effects), len(mean.panel))))
-            memory.keys.fill(np.nan)
-            run_named(moves, named, memory, np.empty(squares.shape))
+            run_named(moves, named, Memory.room(*squares.shape, len(mean.panel)), np.empty(squares.shape))
         else:
             proposed = mean.watch(moves.proposal)
             with np.errstate(all="ignore"):

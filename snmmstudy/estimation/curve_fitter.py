@@ -1,0 +1,308 @@
+"""All of `SNMM` but scikit-learn's protocol, which takes as long to import as a typical fit takes.
+
+Commands use this.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from snmmstudy.errors import FitWarning, InputError
+from snmmstudy.estimation.base.compiling import announcing_compilation
+from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.dictionary.composing import Dictionary
+from snmmstudy.estimation.fitter import Fitter
+from snmmstudy.estimation.inputs.arranging import Arranged, arrange_curve
+from snmmstudy.estimation.inputs.columns import Names
+from snmmstudy.estimation.inputs.options import (
+    METHODS,
+    SPLINE_METHODS,
+    CurveOptions,
+    Options,
+    check_curve_options,
+    check_options,
+)
+from snmmstudy.estimation.methods import Method
+from snmmstudy.estimation.models.model import Model, resolve_model
+from snmmstudy.estimation.problem.means import CurveShape
+from snmmstudy.estimation.problem.state import Draws
+from snmmstudy.estimation.results import diagnostics, growth, prediction, rhythms
+from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.inference import check_level
+from snmmstudy.estimation.starting import find_start
+
+_LIMITS = ["estimate", "lower", "upper"]
+
+
+class CurveFitter(Fitter):
+    """Fit ``y = a(phi, t) + b(phi, t) f(c(phi, t)) + noise`` with an unknown curve f and Gaussian effects phi.
+
+    See `MixedEffectsEstimator` for the fitted attributes.
+
+    Parameters
+    ----------
+    model : {"shape_invariant", "circadian", "sitar"} or Model
+    method : {"joint_saem", "lasso_saem", "semi_saem", "snm"}
+    criterion : {"reml", "ml"}
+    covariance : {"diagonal", "full"}
+    period : float, optional
+        The length of a cycle in the ``"circadian"`` model; 1 if not set.
+    random_effects : list of str, optional
+        The effects that vary between subjects, such as ``["phi1", "phi3"]``. By default, all.
+    covariates : str or mapping, optional
+        A formula for each effect, such as ``{"phi1": "sex + age"}``, or one for all. A covariate may change within
+        a subject.
+    dictionary : Dictionary or list of families, optional
+        The atoms of `joint_saem` and `lasso_saem`. By default they are chosen from the data's range and size.
+    lasso_gamma : float
+        The paper's gamma in the LASSO's weights.
+    smoothing : {"gcv", "gml"}
+        How `semi_saem` and `snm` choose the spline's smoothness.
+    start, start_variances : array of shape (p,), optional
+    start_residual_variance : float, optional
+        Starting means and variances. By default they come from a pilot fit.
+    n_iterations, burn_in : int, optional
+        The paper's schedule: steps of 1 for `burn_in` iterations, and then 1/k. By default the fit runs until it
+        has converged, or for `max_iterations`.
+    n_averaged : int, optional
+        With that schedule, how many last iterations give the curve: the paper's L0. By default 8, and for
+        `joint_saem` all after the burn-in.
+    n_chains : int, optional
+        By default 4, and fewer with many subjects.
+    n_sweeps : int
+        Metropolis-Hastings sweeps an iteration.
+    max_iterations : int, optional
+        By default 6000, or 100 passes of `snm`.
+    anchor : bool
+        Whether to hold the means that f can mimic at their starting values. Without it the mean shift wanders, as in
+        the paper's SAEM.
+    random_state : int or Generator, optional
+    verbose : bool
+        Whether a fit that takes more than five seconds shows its progress.
+    noise : {"auto", "white"} or mapping, optional
+        By default ``"auto"`` for `joint_saem`, which then chooses from the data; the other methods take only
+        ``"white"``. A mapping has any of these keys, and one left out has its first value. ``correlation``: none,
+        exponential, matern32, two_scales, auto. ``variance``: constant, proportional, combined, power, smooth, auto.
+        ``tails``: normal, heavy, auto.
+    """
+
+    _saved_as = "SNMM"
+
+    def __init__(
+        self,
+        model: str | Model,
+        method: str = "joint_saem",
+        criterion: str = "reml",
+        covariance: str = "diagonal",
+        *,
+        period: float | None = None,
+        random_effects: Sequence[str] | None = None,
+        covariates: str | Mapping[str, str] | None = None,
+        dictionary: Dictionary | Sequence[Any] | Mapping[str, Any] | None = None,
+        lasso_gamma: float = 1.0,
+        smoothing: str = "gcv",
+        start: ArrayLike | None = None,
+        start_variances: ArrayLike | None = None,
+        start_residual_variance: float | None = None,
+        n_iterations: int | None = None,
+        burn_in: int | None = None,
+        n_averaged: int | None = None,
+        n_chains: int | None = None,
+        n_sweeps: int = 2,
+        max_iterations: int | None = None,
+        anchor: bool = True,
+        random_state: int | np.random.Generator | None = None,
+        verbose: bool = True,
+        noise: str | Mapping[str, str] | None = None,
+    ) -> None:
+        self.model = model
+        self.method = method
+        self.criterion = criterion
+        self.covariance = covariance
+        self.period = period
+        self.random_effects = random_effects
+        self.covariates = covariates
+        self.dictionary = dictionary
+        self.lasso_gamma = lasso_gamma
+        self.smoothing = smoothing
+        self.start = start
+        self.start_variances = start_variances
+        self.start_residual_variance = start_residual_variance
+        self.n_iterations = n_iterations
+        self.burn_in = burn_in
+        self.n_averaged = n_averaged
+        self.n_chains = n_chains
+        self.n_sweeps = n_sweeps
+        self.max_iterations = max_iterations
+        self.anchor = anchor
+        self.random_state = random_state
+        self.verbose = verbose
+        self.noise = noise
+
+    def fit(
+        self,
+        frame: pd.DataFrame,
+        subject: str | Sequence[str] = "subject",
+        time: str = "time",
+        response: str = "response",
+        censored: str | None = None,
+        limit: float | str | None = None,
+    ) -> Self:
+        """Fit to a long table with a row an observation. Rows with a missing response are left out, with a warning.
+
+        `subject` may list several columns, such as a site and a number within it.
+        A response such as ``"<0.5"`` or ``"> 200"`` is censored at that value. So is one whose entry in the column
+        `censored` is -1 (below) or 1 (above). `limit`, a number or a column, serves where a cell only says ``"BLQ"``.
+        """
+        model, options, curve, arranged = self._prepare(
+            *self._table(frame, Names(subject, time, response, censored, limit))
+        )
+        rng = np.random.default_rng(self.random_state)
+        with announcing_compilation(options.verbose):
+            arranged, start = find_start(arranged, model, options, curve, rng)
+            step, solution = Method(arranged.problem, model, options, curve, start).run(rng)
+        return self._adopt(Fitted.of(arranged, step.shape, solution, rng))
+
+    def _prepare(self, frame: pd.DataFrame, names: Names) -> tuple[Model, Options, CurveOptions, Arranged]:
+        """Check the options, and arrange the data."""
+        given, model = vars(self), resolve_model(self.model, self.period)
+        options, curve = check_options(given, model.effects, METHODS), check_curve_options(given, len(model.effects))
+        return model, options, curve, arrange_curve(frame, names, model, options, curve)
+
+    @property
+    def _shape(self) -> CurveShape:
+        assert isinstance(self._fit.shape, CurveShape)
+        return self._fit.shape
+
+    @property
+    def atoms_(self) -> pd.DataFrame:
+        """For each atom, its mean ``coefficient`` and the share of the kept curves that include it, ``inclusion``.
+
+        For `joint_saem` that share is the posterior inclusion probability.
+        """
+        columns = {"coefficient": self._fit.coefficients[0], "inclusion": self._fit.inclusion}
+        return pd.DataFrame(columns, pd.Index(self._shape.table.names, name="atom"))
+
+    @property
+    def n_atoms_(self) -> float:
+        """The mean number of atoms in a kept curve, any smooth part aside; or a spline's degrees of freedom."""
+        solution = self._fit.solution
+        if self.method in SPLINE_METHODS:
+            return float(solution.curve_df)
+        return float(np.delete(solution.average.coefficients != 0, self._fit.smooth_atoms, axis=1).sum(axis=1).mean())
+
+    def aligned(self) -> pd.DataFrame:
+        """The observations as a subject without random effects would have given them: ``subject, time, response``."""
+        times, responses = diagnostics.to_population(self._fit, self._shape)
+        data = self._fit.data
+        columns = {
+            "subject": pd.Index(data.ids)[data.panel.subjects],
+            "time": data.clock.to_user(times),
+            "response": responses,
+        }
+        return pd.DataFrame(columns)
+
+    def velocity(
+        self,
+        times: ArrayLike | None = None,
+        level: float = 0.95,
+        at: Mapping[str, Any] | None = None,
+        versus: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The slope of `curve`, less any at `versus`, with a pointwise band: ``time, estimate, lower, upper``."""
+        fit = self._fit
+
+        def slopes(draws: Draws, t: Array) -> Array:
+            own, *other = (
+                growth.slopes(fit, partial(prediction.population, fit, draws, given=x), t)
+                for x in [at, versus][: 1 + (versus is not None)]
+            )
+            return own - sum(other)
+
+        return self._band(times, level, "pointwise", slopes)
+
+    def peak_velocity(
+        self,
+        level: float = 0.95,
+        at: Mapping[str, Any] | None = None,
+        versus: Mapping[str, Any] | None = None,
+        between: Sequence[Any] | None = None,
+    ) -> pd.DataFrame:
+        """The most prominent peak of the velocity.
+
+        Parameters
+        ----------
+        level : float
+        at, versus : mapping, optional
+            Values of the covariates; by default, their averages. With `versus`, the result is the difference.
+        between : pair of times, optional
+            Where to look; by default, over the observed times.
+
+        Returns
+        -------
+        DataFrame with the rows ``time`` and ``velocity``: ``estimate, lower, upper, interior, agreement``
+            ``agreement`` is the share of the draws that have this peak. ``interior`` is false if that is under 95%, or
+            if the velocity is merely highest at one end.
+        """
+        check_level(level)
+        clock, peak = self._fit.data.clock, growth.population_peak(self._fit, at, self._between(between))
+        (times, velocities), agreement = peak.rows(level), peak.agreement
+        if versus is not None:
+            other = growth.population_peak(self._fit, versus, self._between(between))
+            (times, velocities), agreement = peak.less(other, level), min(agreement, other.agreement)
+        times = clock.to_user(times) if versus is None else clock.spans(times)
+        table = pd.DataFrame([list(times), velocities.tolist()], ["time", "velocity"], _LIMITS)
+        return table.assign(interior=agreement >= growth.AGREEMENT, agreement=agreement)
+
+    def subject_peaks(self, level: float = 0.95, between: Sequence[Any] | None = None) -> pd.DataFrame:
+        """The population's `peak_velocity` as it falls in each subject's ``a + b f(c)``, without its departures.
+
+        Returns
+        -------
+        DataFrame with N rows, indexed like `random_effects_`
+            ``time, time_lower, time_upper, velocity, velocity_lower, velocity_upper``, and ``observed``: whether the
+            peak lies within the subject's own times.
+        """
+        check_level(level)
+        fit, times = self._fit, self._fit.problem.panel.times
+        if (peak := growth.population_peak(fit, None, self._between(between))).agreement < growth.AGREEMENT:
+            warnings.warn(
+                "The population's velocity has no clear peak, so the subjects' mean little.", FitWarning, stacklevel=2
+            )
+        rows, starts = growth.subject_peaks(fit, peak, level), fit.problem.panel.starts
+        columns = {
+            f"time{end}": fit.data.clock.to_user(rows[:, 0, k]) for k, end in enumerate(("", "_lower", "_upper"))
+        }
+        columns |= {f"velocity{end}": rows[:, 1, k] for k, end in enumerate(("", "_lower", "_upper"))}
+        columns["observed"] = (times[starts[:-1]] <= rows[:, 0, 0]) & (rows[:, 0, 0] <= times[starts[1:] - 1])
+        return pd.DataFrame(columns).set_axis(self.random_effects_.index)
+
+    def _between(self, between: Sequence[Any] | None) -> tuple[float, float] | None:
+        if between is None:
+            return None
+        if len(t := self._times(between)[1]) != 2 or not t[0] < t[1]:
+            raise InputError(f"between must be an earlier time and a later one, not {between!r}")
+        return t[0], t[1]
+
+    def rhythm(
+        self, at: Mapping[str, Any] | None = None, versus: Mapping[str, Any] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """A periodic curve's mean, half its range, and when it is highest and lowest.
+
+        `at` and `versus` are as in `peak_velocity`. Times lie within one period, counted from zero or from midnight,
+        and their differences go the short way round. An interval is not wrapped, so it may pass the period's ends.
+
+        Returns
+        -------
+        DataFrame with the rows ``mesor, amplitude, peak_time, trough_time``: ``estimate, lower, upper``
+        """
+        check_level(level)
+        values, clock = rhythms.rhythm(self._fit, at, versus, level), self._fit.data.clock
+        return pd.DataFrame(
+            [*values[:2].tolist(), *(list(clock.spans(row)) for row in values[2:])], rhythms.QUANTITIES, _LIMITS
+        )
