@@ -1,19 +1,18 @@
 """A report under construction: its text, tables and figures become one HTML page, and one of Markdown."""
 
 import base64
-import io
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-import matplotlib as mpl
 import pandas as pd
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
 from snmmstudy import __version__, tables
 from snmmstudy.files import replacing, write_text
+from snmmstudy.report.rendering import render
 
 _TEMPLATES = Environment(
     loader=PackageLoader("snmmstudy.report", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
@@ -82,18 +81,11 @@ class Page:
 
     def figure(self, name: str, caption: str, figure: Figure) -> None:
         """A figure, as PNG and PDF."""
-        image = io.BytesIO()
-        if engine := figure.get_layout_engine():  # settled once, since savefig would draw twice for each format
-            figure.set_dpi(mpl.rcParams["savefig.dpi"])
-            engine.execute(figure)
-            with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
-                figure.set_layout_engine(None)
-        figure.savefig(image, format="png", pil_kwargs={"compress_level": 3})
-        with replacing(self.folder / "figures" / f"{name}.png") as temporary:
-            temporary.write_bytes(image.getvalue())
-        with replacing(self.folder / "figures" / f"{name}.pdf") as temporary:
-            figure.savefig(temporary, format="pdf", metadata={"CreationDate": None})
-        block = {"caption": caption, "image": base64.b64encode(image.getvalue()).decode()}
+        png, pdf = render(figure)
+        for suffix, content in (("png", png), ("pdf", pdf)):
+            with replacing(self.folder / "figures" / f"{name}.{suffix}") as temporary:
+                temporary.write_bytes(content)
+        block = {"caption": caption, "image": base64.b64encode(png).decode()}
         self._add(
             f"![{name.replace('_', ' ')}](figures/{name}.png)\n\n{tables.markdown_text(caption)}",
             kind="figure",

@@ -10,6 +10,8 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
+from snmmstudy.report.rendering import fonts
+
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")  # Okabe and Ito's
 DASHES = ("-", "--", "-.", (0, (2, 1)), (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
 MARKERS = "osD^vPX"
@@ -26,7 +28,6 @@ _PLACES = {
 }
 _SETTINGS: Any = {
     "text.parse_math": False,  # a user's $x$ is text
-    "font.family": "DejaVu Sans",
     "pdf.fonttype": 42,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -55,7 +56,7 @@ class _Shown(Figure):
 @contextmanager
 def styled() -> Iterator[None]:
     """The project's style, without touching the user's own."""
-    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+    with mpl.rc_context(_SETTINGS | {"font.family": fonts()}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("ignore", module="seaborn")
         yield

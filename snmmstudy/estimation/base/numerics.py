@@ -72,6 +72,13 @@ def _invert(work: Array) -> None:
                 work[2, k, other] += work[1, j, k] * work[1, j, other]
 
 
+def diagonalise(first: Array, second: Array) -> tuple[Array, Array]:
+    """The rising shares (p,) and the columns V for which V' first V is diag(shares), and V' second V the rest of I."""
+    whiten = np.linalg.inv(np.linalg.cholesky(first + second))
+    shares, rotation = np.linalg.eigh(whiten @ first @ whiten.T)
+    return shares.clip(0, 1), whiten.T @ rotation
+
+
 def quadratic_form(vectors: Array, matrices: Array) -> Array:
     """v' M v for vectors of shape (..., p) and matrices that broadcast against (..., p, p)."""
     return np.einsum("...i,...ij,...j->...", vectors, matrices, vectors)

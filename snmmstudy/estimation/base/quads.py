@@ -4,11 +4,12 @@ Rows here have a few dozen entries, on which the checks and remainders of LLVM's
 work. An array that is read in quads is C-ordered, and its rows are `padded`.
 """
 
+import math
 import operator
 from typing import Any
 
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from snmmstudy.estimation.base.lowering import address, names_an_entry
@@ -79,6 +80,62 @@ def fill(typer: Any, number: Any) -> Any:
 
 
 @intrinsic
+def gather(typer: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """A quad of four floats."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        quad = _VECTOR(None)
+        for place, value in enumerate(values):
+            quad = builder.insert_element(quad, value, ir.IntType(32)(place))
+        return quad
+
+    return _QUAD(*[types.float64] * 4), build
+
+
+@intrinsic
+def at_least(typer: Any, value: Any, floor: Any) -> Any:
+    """A quad or a float, raised to a number. NaN stays."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        least = _widened(context, builder, values[1], types.float64) if value == _QUAD else values[1]
+        return builder.select(builder.fcmp_ordered("<", values[0], least), least, values[0])
+
+    return value(value, types.float64), build
+
+
+@intrinsic
+def root(typer: Any, quad: Any) -> Any:
+    """The square roots of a quad."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.sqrt.v4f64"), values)
+
+    return _QUAD(_QUAD), build
+
+
+@intrinsic
+def exp(typer: Any, quad: Any) -> Any:
+    """The exponentials of a quad between -700 and 700, to 13 digits: 2^n times Taylor's series of the remainder."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def times_plus(a: Any, b: Any, number: float) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=["contract"]), _VECTOR(number), flags=["contract"])
+
+        # Adding this rounds to n, and leaves n's biased exponent in the lowest bits.
+        rounder, whole = 1.5 * 2**52 + 1023, ir.VectorType(ir.IntType(64), 4)
+        shifted = times_plus(values[0], _VECTOR(1 / math.log(2)), rounder)
+        n = builder.fsub(shifted, _VECTOR(rounder), flags=["contract"])  # with no flag it would be simplified away
+        rest = builder.fsub(values[0], builder.fmul(n, _VECTOR(math.log(2))))
+        series = _VECTOR(1 / math.factorial(11))
+        for power in range(10, -1, -1):
+            series = times_plus(series, rest, 1 / math.factorial(power))
+        return builder.fmul(series, builder.bitcast(builder.shl(builder.bitcast(shifted, whole), whole(52)), _VECTOR))
+
+    return _QUAD(_QUAD), build
+
+
+@intrinsic
 def total(typer: Any, quad: Any) -> Any:
     """The sum of a quad's entries."""
 
@@ -101,6 +158,6 @@ def _define(function: Any, instruction: str) -> None:
         lower_builtin(function, *kinds)(build)
 
 
-for _name in ("add", "sub", "mul"):
-    _define(getattr(operator, _name), f"f{_name}")
-    _define(getattr(operator, f"i{_name}"), f"f{_name}")
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)

@@ -1,6 +1,7 @@
 """An axis on which the observations are spread more evenly: people measure densely where things change quickly."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,8 +42,16 @@ class Warp:
 
     def __call__(self, x: Array, strength: float | Array = STRENGTH) -> Array:
         """The places of x on the axis, which goes on beyond the range."""
-        shares = _extended(x, self.quantiles, np.linspace(0, 1, len(self.quantiles)))
-        return (1 - strength) * (x - self.quantiles[0]) / self.span + strength * shares
+        last, straight, shares = self._last[0]
+        if last is not x:  # a fit asks for the same times at every iteration
+            straight = (x - self.quantiles[0]) / self.span
+            shares = _extended(x, self.quantiles, np.linspace(0, 1, len(self.quantiles)))
+            self._last[0] = x, straight, shares
+        return straight + strength * (shares - straight)
+
+    @cached_property
+    def _last(self) -> list[tuple[Array, Array, Array]]:
+        return [(np.empty(0),) * 3]
 
     def inverse(self, places: Array) -> Array:
         """The points at these places."""

@@ -4,10 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 
 from snmmstudy.estimation.base.compiling import compiled
-from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.numerics import Array, diagonalise
 from snmmstudy.estimation.dictionary.composing import Dictionary
 from snmmstudy.estimation.dictionary.families import Bumps
 from snmmstudy.estimation.dictionary.table import Table, tabulate
@@ -53,7 +52,7 @@ class Smoother:
         self.table = tabulate(Dictionary([Bumps(KNOTS, (low, high), wrap=periodic)]), low, high, periodic)
         self.basis = np.eye(len(self.table.names))
         if centre_on is not None:
-            self.basis = null_space(self.table.atoms(centre_on).mean(axis=0, keepdims=True))
+            self.basis = np.linalg.svd(self.table.atoms(centre_on).mean(axis=0, keepdims=True))[2][1:].T
         self.roughness = self.basis.T @ roughness(self.table) @ self.basis
         self.n_times = n_times
         self.most_df = np.inf
@@ -69,11 +68,9 @@ class Smoother:
         gram = self.basis.T @ products[:-1, :-1] @ self.basis
         # Diagonalise both matrices at once (Demmler and Reinsch), after which any lambda costs O(K).
         unit = np.trace(gram) / np.trace(self.roughness)
-        whiten = np.linalg.inv(np.linalg.cholesky(gram + unit * self.roughness))
-        shares, rotation = np.linalg.eigh(whiten @ gram @ whiten.T)
-        shares = np.clip(shares, 0, 1)
+        shares, rotation = diagonalise(gram, unit * self.roughness)
         shares[len(shares) - self._n_unpenalised :] = 1
-        directions = self.basis @ (whiten.T @ rotation)
+        directions = self.basis @ rotation
         scores = products[-1, :-1] @ directions
 
         def df(penalty: float) -> float:

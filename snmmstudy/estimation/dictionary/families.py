@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.special import expit
 
 from snmmstudy.errors import InputError, check_choice
@@ -173,7 +172,18 @@ class BSplines(_Stock):
         return [f"bspline{self.degree} no. {j} on [{low:.4g}, {high:.4g}]" for j, (low, high) in enumerate(spans, 1)]
 
     def __call__(self, x: Array) -> Array:
-        return BSpline.design_matrix(np.clip(x, self.knots[0], self.knots[-1]), self._padded(), self.degree).toarray()
+        """By de Boor's recurrence; `scipy.interpolate` would add a tenth to every command's start."""
+        knots, degree, x = self._padded(), self.degree, np.clip(x, self.knots[0], self.knots[-1])[:, None]
+        span = np.minimum(np.searchsorted(self.knots, x, "right"), len(self.knots) - 1) - 1
+        near = np.ones((len(x), 1))
+        for order in range(1, degree + 1):
+            ends = span + degree + 1 + np.arange(order)
+            rising = near * (x - knots[ends - order]) / (knots[ends] - knots[ends - order])
+            near, falling = np.hstack([np.zeros(x.shape), rising]), near - rising
+            near[:, :-1] += falling
+        values = np.zeros((len(x), len(knots) - degree - 1))
+        np.put_along_axis(values, span + np.arange(degree + 1), near, axis=1)
+        return values
 
     def breakpoints(self, low: float, high: float) -> Array:
         pieces = 1 if self.degree <= 3 else 16

@@ -4,14 +4,12 @@ A long range competes with the level effect, and EM would crawl between them. Th
 it chooses the noise, starts its parameters, and gives their standard errors.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array, cholesky, stable_inverse
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.linearised.local import slopes
@@ -67,12 +65,8 @@ class Working:
         seen = Residuals._make(None if x is None else x.take(rows, axis=1) for x in self.seen)
         return Working(self.panel.take(rows), self.structure, seen, self.columns.take(rows, axis=2))
 
-    def _innovations(self, noise: Noise, free: Array, covariances: Array) -> tuple[Array, Array]:
-        white, log_sds = scoring.whitened(noise, self.panel, self.seen, free, self.columns)
-        (innovations, variances), p = np.empty((2, *white.shape[1:])), len(white) - 1
-        room = np.empty((p, p)), np.empty(p), np.empty(p)
-        _absorb(white, np.ascontiguousarray(covariances), self.panel.starts, room, innovations, variances)
-        return innovations, log_sds + np.log(variances) / 2
+    def _slope(self, noise: Noise, covariances: Array) -> scoring.Slope:
+        return scoring.differentiate(noise, self.panel, self.seen, self.columns, covariances)
 
     def fit(self, noise: Noise, covariance: Array) -> Candidate:
         """The best parameters of this kind, from these."""
@@ -80,20 +74,22 @@ class Working:
         n_entries, (means, precisions) = entries.sum(), (x[noise.free] for x in noise.prior())
         means, precisions = np.append(means, np.zeros(n_entries)), np.append(precisions, np.full(n_entries, _DRIFT**-2))
 
-        def covariances(points: Array) -> Array:
-            changes, places = np.zeros((len(points), *root.shape)), np.arange(len(root))
-            changes[:, entries] = points[:, size:]
+        nudges, places = scoring.STEP * np.eye(n_entries + 1, n_entries, -1), np.arange(len(root))
+
+        def at(point: Array) -> tuple[Noise, Array]:
+            """The noise; and Gamma, first as it is and then with each of its parameters nudged."""
+            values, changes = noise.values.copy(), np.zeros((len(nudges), *root.shape))
+            values[noise.free], changes[:, entries] = point[:size], point[size:] + nudges
             changes[:, places, places] = np.exp(changes[:, places, places])
-            return root @ changes @ (root @ changes).transpose(0, 2, 1)
+            factors = root @ changes
+            return noise.at(values), factors @ factors.transpose(0, 2, 1)
 
         def slope_at(point: Array) -> scoring.Slope:
-            slope = scoring.differentiate(lambda x: self._innovations(noise, x[:, :size], covariances(x)), point)
-            return slope.with_prior(point - means, precisions)
+            return self._slope(*at(point)).with_prior(point - means, precisions)
 
         point, value = scoring.maximise(slope_at, np.append(noise.values[noise.free], np.zeros(n_entries)), 14, 0.1)
-        values = noise.values.copy()
-        values[noise.free] = point[:size]
-        return Candidate(noise.at(values), covariances(point[None])[0], value - _price(noise.kind))
+        best, covariances = at(point)
+        return Candidate(best, covariances[0], value - _price(noise.kind))
 
     def uncertainty(self, noise: Noise, covariance: Array, spreads: Array) -> Array:
         """The covariance of the estimates of Gamma's entries, as in `Structure.pairs`, sigma^2 and the free values."""
@@ -102,15 +98,12 @@ class Working:
         units = np.zeros((len(pairs), *covariance.shape))
         for unit, (j, k) in zip(units, pairs, strict=True):
             unit[j, k] = unit[k, j] = widths[j] * widths[k]
-
-        def innovations(x: Array) -> tuple[Array, Array]:
-            return self._innovations(noise, x[:, -size:], covariance + np.tensordot(x[:, :-size], units, 1))
-
-        slope = scoring.differentiate(innovations, np.append(np.zeros(len(pairs)), noise.values[noise.free]))
-        information = slope.information + np.diag(np.append(np.zeros(len(pairs)), noise.prior()[1][noise.free]))
+        information = self._slope(noise, np.concatenate([[covariance], covariance + scoring.STEP * units])).information
+        information = np.roll(information, -size, (0, 1))
+        information += np.diag(np.append(np.zeros(len(pairs)), noise.prior()[1][noise.free]))
         moved = noise.nudged(1e-5)
         variances = (
-            np.square(noise.sds(self.panel.times, noise.followed(self.seen.means, self.seen.levels), moved))
+            np.square(noise.sds(self.panel.times, noise.followed(self.seen.means, self.seen.levels), [moved] * 2))
             .sum(axis=0)
             .mean(axis=(0, 2))
         )
@@ -152,34 +145,3 @@ def _as_kind(noise: Noise, kind: Kind, asked: Kind, working: Working) -> Noise:
     if kind.correlated != noise.kind.correlated or kind.variance in SCALED:
         shared[[NUGGET, DEPARTURE]] = False
     return other.at(np.where(shared, noise.values, other.values)).with_shares(noise.shares)
-
-
-@compiled
-def _absorb(
-    white: Array, covariances: Array, starts: Array, room: tuple[Array, ...], innovations: Array, variances: Array
-) -> None:
-    """Recursive least squares on whitened w and Z (1 + p, m, B, n): the innovations, whitened, and their variances."""
-    p, (spread, centre, pull) = len(white) - 1, room
-    for chain in range(white.shape[1]):
-        for b in range(white.shape[2]):
-            for i in range(len(starts) - 1):
-                for j in range(p):
-                    centre[j] = 0.0
-                    for k in range(p):
-                        spread[j, k] = covariances[b, j, k]
-                for row in range(starts[i], starts[i + 1]):
-                    surprise, variance = white[0, chain, b, row], 1.0
-                    for j in range(p):
-                        total = 0.0
-                        for k in range(p):
-                            total += spread[j, k] * white[1 + k, chain, b, row]
-                        pull[j] = total
-                        surprise -= white[1 + j, chain, b, row] * centre[j]
-                        variance += white[1 + j, chain, b, row] * total
-                    variance = max(variance, 1.0)
-                    for j in range(p):
-                        gain = pull[j] / variance
-                        centre[j] += gain * surprise
-                        for k in range(p):
-                            spread[j, k] -= gain * pull[k]
-                    innovations[chain, b, row], variances[chain, b, row] = surprise / math.sqrt(variance), variance

@@ -2,7 +2,7 @@
 
 A residual is ``load * state[0] + nugget noise``, where the state has two entries and a stationary covariance of I. A
 subject's first row forgets the state, so the kernels run over all rows at once. An argument with fewer series than
-the others serves them in turn.
+the others serves them in turn. The small functions take quads as they take floats.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 
 from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.quads import at_least
 
 Pair = tuple[float, float]
 Triple = tuple[float, float, float]  # a symmetric matrix
@@ -51,7 +52,7 @@ def sandwich(a: float, b: float, c: float, d: float, m: Triple) -> Triple:
 def spread(t: Turn, p: Triple) -> Triple:
     """The state's covariance one row on: I + T (P - I) T'."""
     moved = sandwich(t[0], t[1], t[2], t[3], (p[0] - 1, p[1], p[2] - 1))
-    return max(moved[0] + 1, 0.0), moved[1], max(moved[2] + 1, 0.0)
+    return at_least(moved[0] + 1, 0.0), moved[1], at_least(moved[2] + 1, 0.0)
 
 
 @inlined
@@ -164,7 +165,7 @@ def from_both_sides(state: Pair, p: Triple, later: Array, row: int, load: float)
         state[1] + p[1] * later[row, 3] + p[2] * later[row, 4],
     )
     both, mean = _blur(p, pull, (later[row, 0], later[row, 1], later[row, 2]))
-    return load * mean[0], load * load * max(both[0], 0.0)
+    return load * mean[0], load * load * at_least(both[0], 0.0)
 
 
 @compiled

@@ -10,11 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from snmmstudy.estimation.base import quads
 from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.noise.filtering import from_both_sides, from_later_rows, observe, spread, turn, turn_at
 from snmmstudy.estimation.noise.law import INFLATIONS, Noise
+
+_C = len(INFLATIONS)  # a whole number of quads
+_ONE_CLASS = np.eye(2, _C) * [[1], [0]]  # the classes' shares and inflations, where the tails are normal
 
 
 class Hidden(NamedTuple):
@@ -47,20 +51,17 @@ def redraw(
     turns, loads, nuggets = noise.layout(panel, noise.followed(means, levels))
     excess, responses = hidden or Hidden()
     limits, sides = panel.responses - means, np.zeros(len(panel), int) if panel.censored is None else panel.censored
-    residuals, excess = (
-        limits.copy() if responses is None else responses - means,
-        0 * means + (0 if excess is None else excess),
-    )
-    shares = np.ones(1) if noise.shares is None else noise.shares
-    excess[np.isnan(excess)] = 0
+    residuals = limits.copy() if responses is None else responses - means
+    excess = np.zeros(means.shape) if excess is None else np.where(np.isnan(excess) | ~np.isfinite(means), 0.0, excess)
+    classes = _ONE_CLASS if noise.shares is None else np.array([noise.shares, INFLATIONS])
     if noise.shares is None:  # rows that are being ignored stay so
         nuggets, loads = nuggets + excess, loads + 0 * excess
         excess[:] = 0
     n, uniforms = len(panel), rng.random((2, *means.shape))
-    chances, densities = np.zeros((n, len(shares))), np.empty(means.shape)
-    room = np.zeros((n, 5)), np.empty((1, n)), np.empty(len(shares))
+    chances, densities = np.zeros((n, _C)), np.empty(means.shape)
+    room = np.zeros((n, 5)), np.empty((1, n)), np.empty((2, _C))
     state, layout = (residuals, excess, chances, densities), (turns, loads, nuggets)
-    _redraw(layout, (limits, sides), shares, uniforms, hidden is not None, room, state)
+    _redraw(layout, (limits, sides), classes, uniforms, hidden is not None, room, state)
     drawn = None if panel.censored is None else np.where(sides, means + residuals, panel.responses)
     return Sweep(Hidden(None if noise.shares is None else excess, drawn), chances / len(means), densities)
 
@@ -94,7 +95,7 @@ def below(limit: float, uniform: float) -> float:
 def _redraw(
     layout: tuple[Array, Array, Array],
     censoring: tuple[Array, Array],
-    shares: Array,
+    classes: Array,
     uniforms: Array,
     both_ways: bool,
     room: tuple[Array, Array, Array],
@@ -112,23 +113,21 @@ def _redraw(
         for row in range(n):
             t, load, nugget, side = turn_at(turns, 0, row), loads[own, row], nuggets[own, row], sides[row]
             state, p, whole = turn(t, state), spread(t, p), nugget + load * load
-            centre, variance = from_both_sides(state, p, later, row, load)
-            gap, top, total = limits[chain, row] - centre, -np.inf, 0.0
+            centre, variance = (
+                from_both_sides(state, p, later, row, load) if both_ways else (load * state[0], load * load * p[0])
+            )
+            gap = limits[chain, row] - centre
             if not math.isfinite(gap + whole):  # an undefined mean must not reach the next subject
                 densities[chain, row], state, p = -np.inf, (0.0, 0.0), (1.0, 0.0, 1.0)
                 continue
-            for c in range(len(weights) - 1, -1, -1):  # no exponent is much above the widest class's
-                inverse = 1 / math.sqrt(variance + nugget + INFLATIONS[c] * whole)
-                exponent = _log_cdf(-side * gap * inverse) if side else -((gap * inverse) ** 2) / 2
-                top = exponent if c == len(weights) - 1 else top
-                scale = 1.0 if side else inverse / math.sqrt(2 * math.pi)
-                weights[c] = shares[c] * scale * math.exp(exponent - top)
-                total += weights[c]
-            chosen, left = 0, uniforms[0, chain, row] * total
-            for c in range(len(weights)):
-                chances[row, c] += weights[c] / total
-                chosen, left = c if left > 0 else chosen, left - weights[c]
-            densities[chain, row], excess[chain, row] = top + math.log(total), INFLATIONS[chosen] * whole
+            top, total = _weigh(classes, gap, side, variance + nugget, whole, weights)
+            chosen, left = 0, uniforms[0, chain, row] * total - weights[0, 0]
+            while left > 0 and chosen < _C - 1:
+                chosen += 1
+                left -= weights[0, chosen]
+            for c in range(0, _C, 4):
+                quads.store(quads.load(chances, row, c) + quads.load(weights, 0, c) * (1 / total), chances, row, c)
+            densities[chain, row], excess[chain, row] = top + math.log(total), classes[1, chosen] * whole
             nugget += excess[chain, row]
             if side:
                 sd = math.sqrt(variance + nugget)
@@ -136,6 +135,26 @@ def _redraw(
             p, gain, _ = observe(p, load, nugget)
             surprise = residuals[chain, row] - load * state[0]
             state = state[0] + gain[0] * surprise, state[1] + gain[1] * surprise
+
+
+@inlined
+def _weigh(classes: Array, gap: float, side: int, variance: float, whole: float, out: Array) -> tuple[float, float]:
+    """Write each class's share times its density, over exp(top), to the first row of `out`; return top and their
+    sum.
+    """
+    for c in range(0, _C, 4):
+        inverse = 1 / quads.root(variance + quads.load(classes, 1, c) * whole)
+        quads.store(inverse * (1 / math.sqrt(2 * math.pi)), out, 0, c)
+        quads.store(inverse * inverse * (-gap * gap / 2), out, 1, c)
+    for c in range(_C * (side != 0)):
+        out[0, c], out[1, c] = 1.0, _log_cdf(-side * gap * out[0, c] * math.sqrt(2 * math.pi))
+    top, total = out[1, _C - 1], quads.fill(0.0)  # no exponent is much above the widest class's
+    for c in range(0, _C, 4):
+        weights = quads.load(classes, 0, c) * quads.load(out, 0, c)
+        weights *= quads.exp(quads.at_least(quads.load(out, 1, c) - top, -600.0))
+        quads.store(weights, out, 0, c)
+        total += weights
+    return top, quads.total(total)
 
 
 def estimate_shares(counts: Array) -> Array:

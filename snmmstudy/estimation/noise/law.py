@@ -1,5 +1,6 @@
 """The law of the noise: a smooth departure plus a nugget, each with an SD that may change with time and level."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,10 +18,16 @@ from snmmstudy.estimation.noise.kinds import Kind
 NUGGET, DEPARTURE, RANGE, WARP, SHAPE, NUGGET_TIME, NUGGET_LEVEL, DEPARTURE_TIME, DEPARTURE_LEVEL = range(9)
 BRIEF, BRIEF_RANGE = 9, 10  # of two scales: the logits of the brief one's share, and of its range over the other's
 SIZE = 11
+# What the departure's SD, the nugget's SD and the turns depend on.
+PARTS = (
+    (DEPARTURE, DEPARTURE_TIME, DEPARTURE_LEVEL, SHAPE),
+    (NUGGET, NUGGET_TIME, NUGGET_LEVEL, SHAPE),
+    (RANGE, WARP, BRIEF, BRIEF_RANGE),
+)
 SCALED = ("proportional", "combined", "power")  # variances that multiply both SDs by a function of the level
 INFLATIONS = np.array([0, *25.0 ** np.arange(1, 8)])  # what an outlier adds to its nugget, in units of its variance
 _FAR = 60.0  # ranges, at which nothing is remembered
-_LEAST_NUGGET = 1e-8  # of the departures' variance; repeated times need one
+LEAST_NUGGET = 1e-8  # of the departures' variance; repeated times need one
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,23 +107,30 @@ class Noise:
             return np.sqrt(expit(-shape) + expit(shape) * ratios**2)
         return ratios**shape if self.kind.variance == "power" else ratios
 
-    def sds(self, times: Array, levels: Array | None, values: Array | None = None) -> tuple[Array, Array]:
-        """The SDs of the departure and of the nugget, (m, B, n), at `levels` (m, n) and B sets of `values`.
+    def sds(self, times: Array, levels: Array | None, values: Sequence[Array] | None = None) -> tuple[Array, Array]:
+        """The SDs of the departure and of the nugget, (m, B, n), at `levels` (m, n) and B sets of `values` for each.
 
         Without levels, a `SCALED` variance is left out.
         """
-        v, scales = np.atleast_2d(self.values if values is None else values).T[:, None, :, None], self.scales
-        logs = [v[DEPARTURE], v[NUGGET]]
-        if self.kind.variance == "smooth" and levels is not None:
+        scales, sds = self.scales, []
+        variance, levels = ("constant", times) if levels is None else (self.kind.variance, levels)
+        if variance == "smooth":
             # Each has an SD of about a half over the data, and stops a little beyond them.
-            when = 3**0.5 * (np.clip(scales.warp(times), -0.1, 1.1) - 0.5)
-            height = 3**0.5 * np.clip((levels[:, None] - scales.levels[0]) / scales.levels[1], -0.6, 0.6)
-            logs[0] = logs[0] + v[DEPARTURE_TIME] * when + v[DEPARTURE_LEVEL] * height
-            logs[1] = logs[1] + v[NUGGET_TIME] * when + v[NUGGET_LEVEL] * height
-        factor = np.full(len(times), scales.sd)
-        if self.kind.variance in SCALED and levels is not None:
-            factor = factor * self.multiplier(levels[:, None], v[SHAPE])
-        return np.exp(logs[0]) * factor * self.kind.correlated, np.exp(logs[1]) * factor
+            features = np.ones((len(levels), 3, len(times)))
+            features[:, 1] = 3**0.5 * (scales.warp(times).clip(-0.1, 1.1) - 0.5)
+            features[:, 2] = ((levels - scales.levels[0]) * (3**0.5 / scales.levels[1])).clip(
+                -0.6 * 3**0.5, 0.6 * 3**0.5
+            )
+        for part, own, size in zip(
+            PARTS, values or [self.values[None]] * 2, (scales.sd * self.kind.correlated, scales.sd), strict=False
+        ):
+            if variance == "smooth":
+                sds.append(size * np.exp(own[:, part[:3]] @ features))
+            elif variance in SCALED:
+                sds.append(size * np.exp(own[:, part[0], None]) * self.multiplier(levels[:, None], own[:, SHAPE, None]))
+            else:
+                sds.append((size * np.exp(own[None, :, part[0], None])).repeat(len(times), axis=2))
+        return sds[0], sds[1]
 
     def variance(self, times: Array, levels: Array) -> Array:
         """Each observation's variance (m, n), outliers aside."""
@@ -148,23 +162,23 @@ class Noise:
             turns[..., 1] = turns[..., 2] = np.sqrt(share * (1 - share)) * (lasting - brief)
         return turns
 
-    def layout(
-        self, panel: Panel, levels: Array | None, excess: Array | None = None, values: Array | None = None
-    ) -> Layout:
-        """The covariance on a panel, for m series by B sets of `values`; the sets vary fastest.
-
-        `levels` and `excess` have shape (m, n) or (1, n). The second is what outliers add to their nuggets.
-        """
-        loads, nuggets = self.sds(panel.times, levels, values)
-        nuggets = nuggets**2 + _LEAST_NUGGET * loads**2
-        if excess is not None:
-            nuggets = nuggets + excess[:, None]
-        gaps = np.full((loads.shape[1], len(panel)), _FAR)
+    def turns_on(self, panel: Panel, values: Array | None = None) -> Array:
+        """The `turns` (B, n, 4) from each row of a panel to the next."""
+        gaps = np.empty((1 if values is None else len(values), len(panel)))
         if self.kind.correlated:
             places = self.places(panel.times, values)
             gaps[:, 1:] = places[:, 1:] - places[:, :-1]
             gaps[:, panel.starts[:-1]] = _FAR
-        return Layout(self.turns(gaps, values), loads.reshape(-1, len(panel)), nuggets.reshape(-1, len(panel)))
+        return self.turns(gaps, values)
+
+    def layout(self, panel: Panel, levels: Array | None, excess: Array | None = None) -> Layout:
+        """The covariance of m series on a panel.
+
+        `levels` and `excess` have shape (m, n) or (1, n). The second is what outliers add to their nuggets.
+        """
+        loads, nuggets = (sd[:, 0] for sd in self.sds(panel.times, levels))
+        nuggets = nuggets**2 + LEAST_NUGGET * loads**2
+        return Layout(self.turns_on(panel), loads, nuggets if excess is None else nuggets + excess)
 
     def prior(self) -> tuple[Array, Array]:
         """The means and precisions (SIZE,) of the weak normal priors that keep small data sets stable.

@@ -1,18 +1,20 @@
 """The likelihood of variance parameters, with its score and its Fisher information, from a filter's innovations."""
 
+import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
-from snmmstudy.estimation.noise import filtering
-from snmmstudy.estimation.noise.law import Noise
+from snmmstudy.estimation.base.quads import load, store
+from snmmstudy.estimation.noise.lanes import innovate_lanes
+from snmmstudy.estimation.noise.law import PARTS, SIZE, Noise
 
-# For B sets of parameters (B, d), the whitened innovations and the logarithms of their SDs; each (m or 1, B, n).
-Innovations = Callable[[Array], tuple[Array, Array]]
-_STEP = 1e-5
+STEP = 1e-5  # of the forward differences
 _LONGEST = 1.5  # of a scoring step, in any one parameter
 
 
@@ -43,40 +45,67 @@ class Slope(NamedTuple):
         return step * min(1, _LONGEST / max(np.abs(step).max(), 1e-300))
 
 
-def whitened(noise: Noise, panel: Panel, seen: Residuals, free: Array, columns: Array) -> tuple[Array, Array]:
-    """`columns` (k, m, n) whitened under B sets of the `free` values, (k, m, B, n); and the log SDs (m or 1, B, n)."""
-    values = np.tile(noise.values, (len(free), 1))
-    values[:, noise.free] = free
-    steps = filtering.plan(*noise.layout(panel, noise.followed(seen.means, seen.levels), seen.excess, values))
-    white = filtering.whiten(steps, np.repeat(columns.reshape(-1, len(panel)), len(free), axis=0))
-    shape = (len(free), len(panel))
-    return white.reshape(*columns.shape[:2], *shape), -np.log(steps[..., filtering.WEIGHT]).reshape(-1, *shape)
+@cache
+def _lanes(free: tuple[bool, ...], n_others: int) -> tuple[list[Array], Array]:
+    """For each of the `PARTS`, the nudges (U, SIZE) that change it, after none; and which of them each lane takes.
+
+    The first lane is the point itself. One follows for each free value, and then those of some other parameters.
+    """
+    moved = np.flatnonzero(free)
+    nudges, lanes = [], np.zeros((len(PARTS), -(-(1 + len(moved) + n_others) // 4) * 4), np.int64)
+    for part, own in zip(PARTS, lanes, strict=True):
+        mine = np.isin(moved, part)
+        own[1 : 1 + len(moved)] = mine * mine.cumsum()
+        nudges.append(STEP * np.vstack([np.zeros(SIZE), np.eye(SIZE)[moved[mine]]]))
+    return nudges, lanes
 
 
-def differentiate(innovations: Innovations, point: Array) -> Slope:
-    """By forward differences; the information is that of Harvey (1989, section 3.4)."""
-    white, log_sds = innovations(point + _STEP * np.eye(len(point) + 1, len(point), -1))
-    base, wider = white[:, :1], (log_sds[:, 1:] - log_sds[:, :1]) / _STEP
-    moved = (white[:, 1:] - base) / _STEP
-    score = -(moved @ base.transpose(0, 2, 1)).mean(axis=0)[:, 0] - wider.sum(axis=2).mean(axis=0)
-    moved += base * wider
-    information = sum(k * (x @ x.transpose(0, 2, 1)).mean(axis=0) for k, x in ((1, moved), (2, wider)))
-    return Slope(
-        float(-np.square(base).sum() / 2 / len(base) - log_sds[:, 0].sum() / len(log_sds)),
-        score,
-        np.asarray(information),
-    )
+def differentiate(noise: Noise, panel: Panel, seen: Residuals, columns: Array, covariances: Array) -> Slope:
+    """The slope in the noise's free values, and then in k parameters of Gamma, of the model w = Z eta + noise.
+
+    `columns` (1 + p, m, n) is w and Z. `covariances` (1 + k, p, p) is Gamma, and Gamma with each parameter moved by
+    `STEP`. The information is that of Harvey (1989, section 3.4).
+    """
+    nudges, lanes = _lanes(tuple(noise.free.tolist()), len(covariances) - 1)
+    *sets, ranges = (noise.values + nudge for nudge in nudges)
+    parts = *noise.sds(panel.times, noise.followed(seen.means, seen.levels), sets), noise.turns_on(panel, ranges)
+    first, width, p = 1 + np.count_nonzero(noise.free), lanes.shape[1], len(columns) - 1
+    size, gammas = first + len(covariances) - 1, covariances[0, ..., None].repeat(width, axis=2)
+    gammas[..., first:size] = covariances[1:].transpose(1, 2, 0)
+    excess, n_chains = np.zeros((1, len(panel))) if seen.excess is None else seen.excess, columns.shape[1]
+    room, rows = np.empty((5 + p, 1 + p, 4)), np.empty((n_chains, len(panel), 2, width))
+    innovate_lanes(parts, lanes, excess, np.ascontiguousarray(columns), gammas, panel.starts, room, rows)
+    value = _as_differences(rows := rows.reshape(-1, 2 * width), width)
+    products = (rows := rows.reshape(-1, width)).T @ rows / n_chains
+    return Slope(value / n_chains, -products[0, 1:size], products[1:size, 1:size])
+
+
+@compiled
+def _as_differences(rows: Array, width: int) -> float:
+    """Return the log-likelihood of the first lane's innovations, and turn each into two rows of a matrix X.
+
+    X'X holds the information, and in its first row minus the score.
+    """
+    value = 0.0
+    for row in range(len(rows)):
+        white, weight = rows[row, 0], rows[row, width]
+        value, inverse = value + math.log(weight) - white * white / 2, 1 / weight
+        for lane in range(0, width, 4):
+            change = (load(rows, row, width + lane) - weight) * inverse
+            wider = change * (0.5 * change - 1) * (1 / STEP)  # the slope of the log SD
+            store((load(rows, row, lane) - white) * (1 / STEP) + white * wider, rows, row, lane)
+            store(wider * 2**0.5, rows, row, width + lane)
+        rows[row, 0], rows[row, width] = white, (1 - white * white) * 0.5**0.5
+    return value
 
 
 def complete_slope(noise: Noise, panel: Panel, seen: Residuals) -> Slope:
     """The slope in the noise's free values given the effects and the curve, with their prior."""
-
-    def innovations(free: Array) -> tuple[Array, Array]:
-        white, log_sds = whitened(noise, panel, seen, free, seen.values[None])
-        return white[0], log_sds
-
-    point, (means, precisions) = noise.values[noise.free], noise.prior()
-    return differentiate(innovations, point).with_prior(point - means[noise.free], precisions[noise.free])
+    slope, (means, precisions) = (
+        differentiate(noise, panel, seen, seen.values[None], np.empty((1, 0, 0))),
+        noise.prior(),
+    )
+    return slope.with_prior((noise.values - means)[noise.free], precisions[noise.free])
 
 
 def maximise(slope_at: Callable[[Array], Slope], point: Array, most_steps: int, enough: float) -> tuple[Array, float]:

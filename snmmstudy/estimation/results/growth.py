@@ -106,6 +106,19 @@ def velocities(fit: Fitted, times: Array, at: Mapping[str, Any] | None) -> list[
     return [slopes(fit, partial(population, fit, draws, given=at), times) for draws in both]
 
 
+def _vertices(values: Array, places: Array) -> tuple[Array, Array]:
+    """Where each row (D, n) has a local maximum at its place, the offset and the height of the parabola's top."""
+    near = (places[:, None] + [-1, 0, 1]).clip(0, values.shape[1] - 1)
+    before, there, after = np.take_along_axis(values, near, axis=1).T
+    offsets = np.divide(
+        after - before,
+        2 * (2 * there - before - after),
+        out=np.zeros(len(there)),
+        where=(there > before) & (there > after),
+    )
+    return offsets, there + offsets * (after - before) / 4
+
+
 def subject_peaks(fit: Fitted, peak: Peak, level: float) -> Array:
     """The population's `peak` in each subject's a + b f(c): the time and the velocity, with their limits; (N, 2, 3)."""
     assert isinstance(fit.shape, CurveShape)
@@ -113,17 +126,14 @@ def subject_peaks(fit: Fitted, peak: Peak, level: float) -> Array:
     typical, structure = typical_subject(fit, np.array(peak.troughs), None)
     low, high = np.sort(terms(model, typical, structure.means(fit.fixed[None]))[2][0])
     # A subject may peak before its first visit or after its last.
-    edges = np.linspace(observed.min() - np.ptp(observed) / 5, observed.max() + np.ptp(observed) / 5, 501)
+    edges = np.linspace(observed.min() - np.ptp(observed) / 5, observed.max() + np.ptp(observed) / 5, 201)
     panel, times = typical_subject(fit, edges, None)[0], (edges[1:] + edges[:-1]) / 2
     some, rows = np.linspace(0, len(draws.effects) - 1, min(len(draws.effects), 200)).astype(int), []
     mean = fit.shape.mean(panel, draws.coefficients[some])
     for effects in draws.effects[some].transpose(1, 0, 2)[:, :, None]:
         speeds, axis = np.diff(mean.values(effects)) / np.diff(edges), terms(model, panel, effects)[2][:, 1:]
         places = highest(speeds, (axis >= low) & (axis <= high), True)
-        rows.append(
-            [
-                bands.interval(float(np.median(x)), x, level)
-                for x in (times[places], speeds[np.arange(len(some)), places])
-            ]
-        )
+        offsets, tops = _vertices(speeds, places)
+        found = times[places] + offsets * (edges[1] - edges[0]), tops
+        rows.append([bands.interval(float(np.median(x)), x, level) for x in found])
     return np.array(rows)

@@ -7,9 +7,8 @@ with precise data. Newton steps in the linearised model lead to a curve that the
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import eigh
 
-from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.numerics import Array, diagonalise
 from snmmstudy.estimation.linearised.local import conditional_modes, slopes
 from snmmstudy.estimation.noise import filtering
 from snmmstudy.estimation.problem.means import CurveShape, terms
@@ -54,8 +53,8 @@ def _step(fit: Fitted) -> Fitted:
     )
     roughness = differences.T @ differences
     roughness *= information.diagonal()[:size].mean() / roughness.diagonal().max()
-    shares, directions = eigh(roughness, information + roughness)
-    shares, targets = shares.clip(0, 1), directions.T @ (score + information @ current)
+    shares, directions = diagonalise(roughness, information)
+    targets = directions.T @ (score + information @ current)
     penalties = np.exp(np.arange(-12, 14, 0.02))[:, None]
     totals = 1 - shares + penalties * shares
     evidence = (targets**2 / totals - np.log(totals)).sum(axis=1) + np.linalg.matrix_rank(differences) * np.log(

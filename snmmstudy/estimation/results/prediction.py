@@ -83,10 +83,21 @@ def own_curves(fit: Fitted, subjects: Array, level: float, whole_range: bool, co
         grids.append(np.linspace(span.min(), span.max(), count))
         nearest.append(own[np.searchsorted((panel.times[own][1:] + panel.times[own][:-1]) / 2, grids[-1])])
     rows = replace(panel.take(np.concatenate(nearest)), times=np.concatenate(grids), censored=None)
-    estimate, curves = _known(fit, np.sort(subjects), rows, True)
+    estimate, curves = _known(_thinned(fit), np.sort(subjects), rows, True)
     table = pd.DataFrame({"time": fit.data.clock.to_user(rows.times), "estimate": estimate})
     table["lower"], table["upper"] = _limits(fit, estimate, curves, level, False)
     return [table[rows.subjects == rank] for rank in subjects.argsort().argsort()]
+
+
+def _thinned(fit: Fitted) -> Fitted:
+    """With enough of the draws for a small panel; an odd stride takes every chain in turn."""
+    average, spread, stride = fit.solution.average, fit.solution.spread, len(fit.solution.average.fixed) // 250 | 1
+    fewer = Draws(spread.fixed[::stride], spread.effects[::stride], spread.coefficients[::stride])
+    if stride == 1 or spread.effects is not average.effects:
+        return fit
+    return replace(
+        fit, solution=replace(fit.solution, average=replace(fewer, fixed=average.fixed[::stride]), spread=fewer)
+    )
 
 
 def _known(fit: Fitted, subjects: Array, rows: Panel, with_limits: bool) -> tuple[Array, Curves]:

@@ -1,0 +1,79 @@
+"""A figure as PNG and PDF, without the work that Matplotlib would do over and over."""
+
+import io
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontEntry, findfont, fontManager
+
+from snmmstudy.files import replacing
+
+FONT, _TRIMMED = "DejaVu Sans", "DejaVu Sans Latin"
+
+
+def render(figure: Figure) -> tuple[bytes, bytes]:
+    """The two files' contents. The figure is not to be changed afterwards."""
+    for axes in figure.axes:
+        _remember_ticks(axes.xaxis)
+        _remember_ticks(axes.yaxis)
+    if engine := figure.get_layout_engine():  # settled once, since savefig would draw twice for each format
+        figure.set_dpi(mpl.rcParams["savefig.dpi"])
+        engine.execute(figure)
+        with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+            figure.set_layout_engine(None)
+    figure.savefig(png := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
+    figure.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
+    return png.getvalue(), pdf.getvalue()
+
+
+def _remember_ticks(axis: Axis) -> None:
+    """Matplotlib places an axis's ticks and measures their labels some twenty times a figure; its size alone
+    matters.
+    """
+
+    def remembered(method: Callable[..., Any]) -> Callable[..., Any]:
+        last: list[Any] = [None, None]
+
+        def again(*arguments: Any) -> Any:
+            if (key := (axis.axes.bbox.bounds, arguments)) != last[0]:
+                last[:] = key, method(*arguments)
+            return last[1]
+
+        return again
+
+    for name in ("_update_ticks", "_get_ticklabel_bboxes"):
+        if hasattr(axis, name):
+            setattr(axis, name, remembered(getattr(axis, name)))
+
+
+@cache
+def fonts() -> list[str]:
+    """`FONT`, after a copy of its Latin letters: cutting the whole font down takes longer than drawing most PDFs."""
+    path = Path(mpl.get_cachedir(), f"snmmstudy-latin-{mpl.__version__}.ttf")
+    with suppress(OSError, RuntimeError):
+        if not path.exists():
+            _trim(path)
+        mpl.font_manager.get_font(str(path))  # it raises if the file is damaged
+        fontManager.ttflist.append(FontEntry(fname=str(path), name=_TRIMMED, weight=400, size="scalable"))
+        return [_TRIMMED, FONT]
+    return [FONT]
+
+
+def _trim(path: Path) -> None:
+    from fontTools import subset
+
+    options = subset.Options(
+        layout_features=[], legacy_kern=True, glyph_names=True, name_IDs=["*"], notdef_outline=True
+    )
+    options.drop_tables += ["FFTM", "GDEF", "GPOS", "GSUB", "MATH"]
+    cutter = subset.Subsetter(options)
+    cutter.populate(unicodes=[*range(32, 127), ord("\N{MINUS SIGN}")])
+    with subset.load_font(str(findfont(FONT)), options) as font, replacing(path) as temporary:
+        cutter.subset(font)
+        font.save(temporary)
