@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontEntry, findfont, fontManager
 
@@ -19,6 +21,7 @@ FONT, _TRIMMED = "DejaVu Sans", "DejaVu Sans Latin"
 
 def render(figure: Figure) -> tuple[bytes, bytes]:
     """The two files' contents. The figure is not to be changed afterwards."""
+    FigureCanvasAgg(figure)  # so that the layout and the PNG share their measurements of text
     for axes in figure.axes:
         _remember_ticks(axes.xaxis)
         _remember_ticks(axes.yaxis)
@@ -28,6 +31,8 @@ def render(figure: Figure) -> tuple[bytes, bytes]:
         with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
             figure.set_layout_engine(None)
     figure.savefig(png := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
+    for axes in figure.axes:
+        _pin_labels(axes)
     figure.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
     return png.getvalue(), pdf.getvalue()
 
@@ -50,6 +55,16 @@ def _remember_ticks(axis: Axis) -> None:
     for name in ("_update_ticks", "_get_ticklabel_bboxes"):
         if hasattr(axis, name):
             setattr(axis, name, remembered(getattr(axis, name)))
+
+
+def _pin_labels(axes: Axes) -> None:
+    """Keep the titles and the axes' labels where the last drawing put them, so that the next measures no text."""
+    vars(axes)["_autotitlepos"] = False
+    for axis in (axes.xaxis, axes.yaxis):
+        place = axis.label.get_transform().transform(axis.label.get_position())
+        axis.set_label_coords(*axes.transAxes.inverted().transform(place))
+        if not axis.offsetText.get_text():
+            vars(axis)["_get_ticklabel_bboxes"] = lambda *arguments: ([], [])
 
 
 @cache

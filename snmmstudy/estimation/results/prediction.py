@@ -34,6 +34,7 @@ from snmmstudy.estimation.results.fitted import Fitted, with_explicit_noise
 from snmmstudy.estimation.saem.sampler import Sampler
 
 _ROWS = 4000  # predicted at once
+_CACHED = 32  # rows whose draws fit the processor's cache
 _LEAST_DRAWS = 400
 
 
@@ -153,17 +154,23 @@ def new_subject(fit: Fitted, covariates: Array, seen: Panel | None, wanted: Pane
 def _limits(fit: Fitted, estimate: Array, curves: Curves, level: float, noise: bool) -> tuple[Array, Array]:
     """The quantiles of the curve, or with `noise` of a new observation."""
     draws, variances = curves.means, curves.variances + noise * curves.nuggets
-    if variances.any():
-        copies, rng = -(-2000 // len(draws)), fit.rng(2)
-        errors = rng.standard_normal((copies, len(draws), 1))
-        if fit.solution.noise is not None:  # stratified; white noise keeps the numbers of fits that were saved before
-            errors = ndtri((errors.argsort(axis=None).reshape(errors.shape) + 0.5) / errors.size)
-        if noise and fit.solution.noise is not None and (shares := fit.solution.noise.shares) is not None:
-            # The mildest outliers are the noise's own tail; the others are mistakes, which no interval should hold.
-            ranks = (rng.permutation(errors.size).reshape(errors.shape) + 0.5) / errors.size
-            variances = variances + (ranks < shares[1]) * INFLATIONS[1] * curves.wholes
-        draws = (draws + np.sqrt(variances) * errors).reshape(-1, len(estimate))
-    return bands.pointwise(estimate, draws, level)
+    if not variances.any():
+        return bands.pointwise(estimate, draws, level)
+    copies, rng, law = -(-2000 // len(draws)), fit.rng(2), fit.solution.noise
+    errors, tails = rng.standard_normal((copies, len(draws))), np.zeros((1, 1))
+    if law is not None:  # stratified; white noise keeps the numbers of fits that were saved before
+        errors = ndtri((errors.argsort(axis=None).reshape(errors.shape) + 0.5) / errors.size)
+    if noise and law is not None and law.shares is not None:
+        # The mildest outliers are the noise's own tail; the others are mistakes, which no interval should hold.
+        ranks = (rng.permutation(errors.size).reshape(errors.shape) + 0.5) / errors.size
+        tails = (ranks < law.shares[1]) * INFLATIONS[1]
+    by_row, limits = [np.broadcast_to(x, draws.shape).T[:, None] for x in (draws, variances, curves.wholes)], []
+    for first in range(0, len(estimate), _CACHED):
+        means, own, wholes = (x[first : first + _CACHED].copy() for x in by_row)
+        values = (means + np.sqrt(own + tails * wholes) * errors).reshape(len(means), -1)
+        limits.append(bands.pointwise(estimate[first : first + _CACHED], values.T, level))
+    lower, upper = np.hstack(limits)
+    return lower, upper
 
 
 def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level: float | None, noise: bool) -> Array:
