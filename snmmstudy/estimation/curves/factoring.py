@@ -6,7 +6,7 @@ no column before one of them is read again.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.quads import load, store
 
+BLOCK = 16  # columns that are worked on together, so that a Gram matrix needs as many to spare
 PIVOT, TARGET, UNEXPLAINED, SCORE, SPARE = range(5)  # the rows of `Factor.vectors`
 MEMBER, PLACE = range(2)  # and of its lists
 
 
 class Factor(NamedTuple):
-    """Room for fewer than W atoms; W is padded."""
+    """Room for the atoms of a Gram matrix of shape (W, W)."""
 
     rows: Array  # (W, W), U
     vectors: Array  # (5, W): the diagonal of L and L^-1 X'z by place; what is left of G's diagonal and of X'z by atom
@@ -28,7 +29,7 @@ class Factor(NamedTuple):
     @classmethod
     def room(cls, width: int) -> "Factor":
         """An empty one."""
-        return cls(np.empty((width, width)), np.zeros((5, width)), np.empty((2, width), np.int64))
+        return cls(np.zeros((width, width)), np.zeros((5, width)), np.empty((2, width), np.int64))
 
 
 @compiled
@@ -43,23 +44,28 @@ def clear(factor: Factor, gram: Array, n_atoms: int) -> None:
 def include(factor: Factor, gram: Array, precision: float, atom: int, size: int, columns: tuple[int, int]) -> None:
     """Put an atom at place `size`. Only the `columns` from one to another are kept up to date."""
     (rows, vectors, lists), first, end = factor, columns[0] & ~3, columns[1]
-    for j in range(first, end, 4):
-        store(load(gram, atom, j), rows, size, j)
-    for k in range(0, size, 4):  # four at a time, which saves loads and stores
-        b, c, d = min(k + 1, size - 1), min(k + 2, size - 1), min(k + 3, size - 1)
-        wa, wb, wc, wd = rows[k, atom], rows[b, atom] * (b > k), rows[c, atom] * (c > b), rows[d, atom] * (d > c)
-        for j in range(first, end, 4):
-            known = wa * load(rows, k, j) + wb * load(rows, b, j) + wc * load(rows, c, j) + wd * load(rows, d, j)
-            store(load(rows, size, j) - known, rows, size, j)
-    pivot = math.sqrt(max(rows[size, atom], 1e-14 * abs(gram[atom, atom])) + precision)
+    pivot = math.sqrt(max(vectors[UNEXPLAINED, atom], 1e-14 * abs(gram[atom, atom])) + precision)
     inverse = 1 / pivot
     target = vectors[SCORE, atom] * inverse
-    for j in range(first, end, 4):
-        row = inverse * load(rows, size, j)
-        store(row, rows, size, j)
-        store(load(vectors, UNEXPLAINED, j) - row * row, vectors, UNEXPLAINED, j)
-        store(load(vectors, SCORE, j) - target * row, vectors, SCORE, j)
+    for j in range(first, end, BLOCK):  # four sums at once, since each must wait for its last addition
+        a, b, c, d = load(gram, atom, j), load(gram, atom, j + 4), load(gram, atom, j + 8), load(gram, atom, j + 12)
+        for k in range(size):
+            weight = rows[k, atom]
+            a, b = a - weight * load(rows, k, j), b - weight * load(rows, k, j + 4)
+            c, d = c - weight * load(rows, k, j + 8), d - weight * load(rows, k, j + 12)
+        _keep(factor, size, j, inverse * a, target)
+        _keep(factor, size, j + 4, inverse * b, target)
+        _keep(factor, size, j + 8, inverse * c, target)
+        _keep(factor, size, j + 12, inverse * d, target)
     lists[MEMBER, size], lists[PLACE, atom], vectors[PIVOT, size], vectors[TARGET, size] = atom, size, pivot, target
+
+
+@inlined
+def _keep(factor: Factor, place: int, j: int, quad: Any, target: float) -> None:
+    rows, vectors, _ = factor
+    store(quad, rows, place, j)
+    store(load(vectors, UNEXPLAINED, j) - quad * quad, vectors, UNEXPLAINED, j)
+    store(load(vectors, SCORE, j) - target * quad, vectors, SCORE, j)
 
 
 @compiled

@@ -1,7 +1,6 @@
 """The curve step of `joint_saem`: f's coefficients are missing data, drawn from their conditional law."""
 
 import math
-from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,12 @@ from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.quads import load, store
 from snmmstudy.estimation.curves import spike_slab
-from snmmstudy.estimation.curves.factoring import Factor
+from snmmstudy.estimation.curves.factoring import BLOCK, Factor
 from snmmstudy.estimation.curves.pilot import Pilot
 from snmmstudy.estimation.curves.smoothness import Smoothness
 from snmmstudy.estimation.curves.spike_slab import SWAPS, TRIES, Dice, Slabs
-from snmmstudy.estimation.dictionary.rows import reduce_rows
-from snmmstudy.estimation.dictionary.table import Table
+from snmmstudy.estimation.dictionary.rows import Rows, reduce_rows
+from snmmstudy.estimation.dictionary.table import Pattern, Table
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.noise import design
 from snmmstudy.estimation.noise.filtering import NO_STEPS, WEIGHT
@@ -98,10 +97,7 @@ class JointStep(CurveStep):
         # The smooth part's shape, log size and tilt, and what the slab variances have in common.
         self.state = np.tile([3.0, smoothness.log_size, 0.0, prior.height**2], (n_chains, 1))
         self._chances = np.zeros((2, len(prior.groups)))  # each atom's total, and the sweeps that looked at it
-        self._staying = np.arange(len(prior.groups)) < prior.first
-        self._room = lru_cache(maxsize=8)(
-            partial(_Room.of, n_groups=prior.n_groups, most=_MOST_COUNTED if prior.first > 1 else np.inf)
-        )
+        self._room = _Room.of(shape.table, int(problem.panel.counts.max()) if problem.noise.correlated else 1, prior)
         self._slides = problem.free_constant and problem.level is not None and problem.structure.random[problem.level]
         self._count, self._delay = 0, delay if prior.first > 1 else 0
 
@@ -124,14 +120,15 @@ class JointStep(CurveStep):
         rows = reduce_rows(table.grid, (responses - a) * weights, b * weights, c, merge=steps is NO_STEPS)
         starting = self._count in (0, self._delay)
         for _ in range(_FIRST_SWEEPS if starting else 1):
-            scanned, included = self._scanned(starting, rng), self.weights != 0
-            size = np.count_nonzero(scanned) + np.count_nonzero(included.any(axis=0)) + prior.first + TRIES + 1
+            scanned = self._scanned(starting, rng)
+            size = np.count_nonzero(scanned) + np.count_nonzero(self.weights.any(axis=0)) + prior.first + TRIES + 1
             shape = (len(a), 2 * max(int(size), 4 * prior.n_groups))
             dice = rng.standard_exponential(shape), rng.standard_normal(shape), rng.random((len(a), 2 * SWAPS + TRIES))
-            wanted = included | (scanned | self._staying)
-            self._grams = design.grams(table, rows, wanted, steps, problem.panel.starts)
-            state, room = (self.weights, self.state, self._chances), self._room(self._grams.shape[1])
-            _draw_chains(self._grams, wanted, scanned, prior, self.smoothness, state, dice, room)
+            given, state = (
+                (table.pattern, table.pieces, rows, steps, problem.panel.starts),
+                (self.weights, self.state, self._chances),
+            )
+            _draw_chains(given, scanned, prior, self.smoothness, state, dice, self._room)
         self._count += 1
         if self._slides:
             _slide_level(
@@ -154,15 +151,16 @@ class JointStep(CurveStep):
             shape, log_size, tilt = self.state[-1, :3]
             scales = np.exp(-log_size - tilt * self.smoothness.places)
             precision = np.outer(scales, scales) * self.smoothness.precisions[int(shape)]
-        upper = np.triu(self._grams[-1, 2:first, 2:first])
+        upper = np.triu(self._room.regression.products[2:first, 2:first])
         shrunk = np.trace(np.linalg.solve(upper + np.triu(upper, 1).T, precision)) + (first > 1)
         return float(np.count_nonzero(self.weights) / len(self.weights) - shrunk)
 
 
 class _Room(NamedTuple):
-    """For a sweep of fewer than W atoms."""
+    """For a sweep of M atoms. The chains take turns in it, so that it stays in the processor's cache."""
 
-    atoms: Array  # (W,), those that it looks at
+    regression: design.Room  # its products are left as the posterior precision of the last chain's steps
+    wanted: Array  # (M,), the atoms that are looked at
     vectors: Array  # (4, W)
     matrix: Array  # (W, W)
     factor: Factor
@@ -170,16 +168,17 @@ class _Room(NamedTuple):
     groups: Array  # (2, G)
 
     @classmethod
-    def of(cls, width: int, n_groups: int, most: float) -> "_Room":
-        slabs = Slabs(np.empty(width), np.empty(width), np.empty(width, np.int64), np.empty(n_groups), most)
-        arrays = np.empty(width, np.int64), np.zeros((4, width)), np.zeros((width, width))
-        return cls(*arrays, Factor.room(width), slabs, np.empty((2, n_groups)))
+    def of(cls, table: Table, longest: int, prior: Prior) -> "_Room":
+        own, most = design.Room.of(table, longest, BLOCK), _MOST_COUNTED if prior.first > 1 else np.inf
+        width = len(own.products)
+        slabs = Slabs(np.empty(width), np.empty(width), np.empty(width, np.int64), np.empty(prior.n_groups), most)
+        arrays = np.empty(len(table.names), bool), np.zeros((4, width)), np.zeros((width, width))
+        return cls(own, *arrays, Factor.room(width), slabs, np.empty((2, prior.n_groups)))
 
 
 @compiled
 def _draw_chains(
-    grams: Array,
-    wanted: Array,
+    given: tuple[Pattern, Array, Rows, Array, Array],
     scanned: Array,
     prior: Prior,
     smoothness: Smoothness,
@@ -187,14 +186,15 @@ def _draw_chains(
     dice: tuple[Array, Array, Array],
     room: _Room,
 ) -> None:
-    """A sweep of each chain, on its `wanted` atoms. Their `grams` become the posterior precisions of the steps."""
-    (weights, hyper, chances), (atoms, vectors, matrix, factor, slabs, groups) = state, room
-    half = dice[0].shape[1] // 2
+    """A sweep of each chain, on the scanned atoms and the included ones."""
+    (pattern, pieces, rows, steps, starts), (weights, hyper, chances) = given, state
+    regression, wanted, vectors, matrix, factor, slabs, groups = room
+    gram, atoms, half = regression.products, regression.atoms, dice[0].shape[1] // 2
     for chain in range(len(weights)):
-        gram, exponentials, normals, size = grams[chain], dice[0][chain], dice[1][chain], 0
+        exponentials, normals = dice[0][chain], dice[1][chain]
         for j in range(len(scanned)):
-            atoms[size] = j
-            size += wanted[chain, j]
+            wanted[j] = (j < prior.first) | scanned[j] | (weights[chain, j] != 0)
+        size = design.gram(pattern, pieces, rows, chain, wanted, steps, starts, regression)
         _recast(gram, prior.centres, atoms, size, prior.first, vectors)
         draw_slabs(prior, weights[chain], hyper[chain], atoms[:size], scanned, exponentials, normals, groups, slabs)
         own, seen, rest = vectors[2][:size], vectors[3], Dice(exponentials[half:], normals[half:], dice[2][chain])
@@ -220,7 +220,7 @@ def _recast(gram: Array, centres: Array, atoms: Array, size: int, end: int, room
 
     The later rows are left undone in that part's columns, which are never read.
     """
-    for k in range(len(gram)):
+    for k in range(size + 4):
         room[0, k], room[1, k] = centres[atoms[k]] if k < size else 0.0, gram[0, k]
     for j in range(size):
         centre, cross = room[0, j], room[1, j] - room[0, j] * room[1, 0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.base.quads import load, padded, store
+from snmmstudy.estimation.base.quads import at_least, gather, load, padded, store
 from snmmstudy.estimation.dictionary.regression import Regression, build, cross_products, gradient
 from snmmstudy.estimation.dictionary.rows import Rows, reduce_rows
 from snmmstudy.estimation.dictionary.table import Pattern
@@ -31,6 +31,7 @@ class WorkingSet(NamedTuple):
     slots: Array  # (M,), each atom's place, or M
     block: Array  # (M, padded M + 1), their part of X'X
     slopes: Array  # (padded M,), their gradient
+    packed: Array  # (M, 4), their coefficients, penalties, diagonal entries and the inverses of those
     penalties: Array  # (M,), by atom
     gradient: Array  # (M,), by atom
 
@@ -39,7 +40,11 @@ class WorkingSet(NamedTuple):
         """For a dictionary of this size."""
         width = padded(n_atoms + 1)
         return cls(
-            *np.empty((2, n_atoms), np.int64), np.zeros((n_atoms, width)), np.zeros(width), *np.empty((2, n_atoms))
+            *np.empty((2, n_atoms), np.int64),
+            np.zeros((n_atoms, width)),
+            np.zeros(width),
+            np.empty((n_atoms, 4)),
+            *np.empty((2, n_atoms)),
         )
 
 
@@ -100,7 +105,7 @@ def solve(regression: Regression, level: float, coefficients: Array, working: Wo
 
     `coefficients` (M,) holds the warm start.
     """
-    members, slots, block, slopes, penalties, own = working
+    members, slots, block, _, _, penalties, own = working
     n_atoms, size, count, budget = len(coefficients), 0, 0, _MOST_SWEEPS
     for atom in range(n_atoms):
         penalties[atom], slots[atom] = level * math.sqrt(regression.squares[atom]), n_atoms
@@ -119,7 +124,7 @@ def solve(regression: Regression, level: float, coefficients: Array, working: Wo
         budget -= _descend(working, size, regression.products, coefficients, accuracy, budget)
         gradient(regression, coefficients, members, size, own)
         for atom in range(n_atoms):
-            if (abs(own[atom]) > penalties[atom] * (1 + accuracy)) & (slots[atom] == n_atoms) & (penalties[atom] > 0):
+            if abs(own[atom]) > penalties[atom] * (1 + accuracy) and slots[atom] == n_atoms and penalties[atom] > 0:
                 members[count] = atom
                 count += 1
         if count == size:
@@ -134,24 +139,25 @@ def _descend(
     working: WorkingSet, size: int, products: Array, coefficients: Array, tolerance: float, budget: int
 ) -> int:
     """Sweep the working set until it meets the KKT conditions; return the number of sweeps."""
-    members, _, block, slopes, penalties, _ = working
+    members, _, block, slopes, packed, penalties, _ = working
     for k in range(size):
         slopes[k] = products[members[k]]
+        store(gather(coefficients[members[k]], penalties[members[k]], block[k, k], 1 / block[k, k]), packed, k, 0)
     for k in range(size):
-        _move(slopes, block, k, size, coefficients[members[k]])
-    for sweep in range(1, budget + 1):
-        settled = True
+        _move(slopes, block, k, size, packed[k, 0])
+    count, settled = 0, False
+    while count < budget and not settled:
+        count, settled = count + 1, True
         for k in range(size):
-            old, penalty, slope = coefficients[members[k]], penalties[members[k]], slopes[k]
+            old, penalty, slope = packed[k, 0], packed[k, 1], slopes[k]
             slack = penalty * (old == 0)
-            if abs(slope - math.copysign(penalty - slack, old)) - slack > tolerance * penalty:
-                settled, target = False, slope + block[k, k] * old
-                new = math.copysign(max(abs(target) - penalty, 0.0), target) / block[k, k]
-                coefficients[members[k]] = new
-                _move(slopes, block, k, size, new - old)
-        if settled:
-            return sweep
-    return budget
+            if abs(slope - math.copysign(penalty - slack, old)) > tolerance * penalty + slack:
+                settled, target = False, slope + packed[k, 2] * old
+                packed[k, 0] = at_least(abs(target) - penalty, 0.0) * math.copysign(packed[k, 3], target)
+                _move(slopes, block, k, size, packed[k, 0] - old)
+    for k in range(size):
+        coefficients[members[k]] = packed[k, 0]
+    return count
 
 
 @inlined

@@ -10,15 +10,15 @@ from snmmstudy.estimation.base.quads import fill, load, padded, store, total
 from snmmstudy.estimation.dictionary.rows import Rows, monomials_of, value_of
 from snmmstudy.estimation.dictionary.table import Pattern
 
-_ROW, _ATOM, _LINK = range(3)
-
 
 class Regression(NamedTuple):
     """A design X of R rows and M columns, of which the first D are dense, and its products with the response z."""
 
     dense: Array  # (D + 1, padded R); the last row is scratch
     starts: Array  # (R + 1,), each row's first entry in the other columns
-    entries: Array  # (E, 3), an entry's row, its atom, and that atom's entry before it or -1
+    owners: Array  # (E,), each entry's row
+    atoms: Array  # (E,)
+    links: Array  # (E,), the same atom's entry before it, or -1
     values: Array  # (E,)
     heads: Array  # (M,), each atom's last entry, or -1
     squares: Array  # (M,), the diagonal of X'X
@@ -28,7 +28,7 @@ class Regression(NamedTuple):
     def room(cls, n_rows: int, n_atoms: int, n_dense: int, widest: int) -> "Regression":
         """For `build` to fill, where no row has more than `widest` atoms."""
         count = n_rows * (widest - n_dense)
-        lists = np.zeros(n_rows + 1, np.int64), np.empty((count, 3), np.int64), np.empty(count), np.full(n_atoms, -1)
+        lists = np.zeros(n_rows + 1, np.int64), *np.empty((3, count), np.int32), np.empty(count), np.full(n_atoms, -1)
         return cls(np.zeros((n_dense + 1, padded(n_rows))), *lists, np.empty(n_atoms), np.empty(n_atoms))
 
 
@@ -42,7 +42,7 @@ def from_matrix(design: Array, response: Array) -> Regression:
 @compiled
 def build(pattern: Pattern, pieces: Array, rows: Rows, chain: int, out: Regression) -> None:
     """Lay out one chain's rows."""
-    dense, starts, entries, values, heads, squares, products = out
+    dense, starts, owners, atoms, links, values, heads, squares, products = out
     n_dense, count = pattern.n_dense, 0
     for atom in range(len(heads)):
         heads[atom], squares[atom], products[atom] = -1, 0.0, 0.0
@@ -54,7 +54,7 @@ def build(pattern: Pattern, pieces: Array, rows: Rows, chain: int, out: Regressi
             dense[atom, i] = value_of(monomials, pieces, first + atom)
         for entry in range(first + n_dense, pattern.starts[cell + 1]):
             own, value = pattern.atoms[entry], value_of(monomials, pieces, entry)
-            entries[count, _ROW], entries[count, _ATOM], entries[count, _LINK] = i, own, heads[own]
+            owners[count], atoms[count], links[count] = i, own, heads[own]
             values[count], heads[own] = value, count
             squares[own] += value * value
             products[own] += value * response
@@ -80,33 +80,33 @@ def cross_products(regression: Regression, members: Array, slots: Array, size: i
 
     `slots` (M,) has each atom's place among the members, and for any other a column of `block` to spare.
     """
-    dense, starts, entries, values, heads, _, _ = regression
+    dense, starts, owners, atoms, links, values, heads, _, _ = regression
     atom, n_dense = members[size], len(dense) - 1
     if atom < n_dense:
         for k in range(size + 1):
             product, entry = _dot(dense, atom, members[k]) if members[k] < n_dense else 0.0, heads[members[k]]
             while entry >= 0:
-                product += values[entry] * dense[atom, entries[entry, _ROW]]
-                entry = entries[entry, _LINK]
+                product += values[entry] * dense[atom, owners[entry]]
+                entry = links[entry]
             block[size, k] = product
         return
     for k in range(0, size + 1, 4):
         store(0.0, block, size, k)
     entry = heads[atom]
     while entry >= 0:
-        row, value = entries[entry, _ROW], values[entry]
+        row, value = owners[entry], values[entry]
         for other in range(n_dense):
             if slots[other] < size:
                 block[size, slots[other]] += value * dense[other, row]
         for beside in range(starts[row], starts[row + 1]):
-            block[size, slots[entries[beside, _ATOM]]] += value * values[beside]
-        entry = entries[entry, _LINK]
+            block[size, slots[atoms[beside]]] += value * values[beside]
+        entry = links[entry]
 
 
 @compiled
 def gradient(regression: Regression, coefficients: Array, members: Array, size: int, out: Array) -> None:
     """Write X'(z - X w) to `out`, of shape (M,). Only the first `size` members have a coefficient."""
-    dense, starts, entries, values, heads, _, products = regression
+    dense, starts, owners, atoms, links, values, heads, _, products = regression
     fitted, count = len(dense) - 1, starts[len(starts) - 1]
     for i in range(0, dense.shape[1], 4):
         store(0.0, dense, fitted, i)
@@ -115,8 +115,8 @@ def gradient(regression: Regression, coefficients: Array, members: Array, size: 
         weight = coefficients[atom]
         entry = heads[atom] if weight != 0 else -1
         while entry >= 0:
-            dense[fitted, entries[entry, _ROW]] += weight * values[entry]
-            entry = entries[entry, _LINK]
+            dense[fitted, owners[entry]] += weight * values[entry]
+            entry = links[entry]
         if (weight != 0) & (atom < fitted):
             for i in range(0, dense.shape[1], 4):
                 store(load(dense, fitted, i) + weight * load(dense, atom, i), dense, fitted, i)
@@ -125,4 +125,4 @@ def gradient(regression: Regression, coefficients: Array, members: Array, size: 
     for atom in range(fitted, len(out)):
         out[atom] = products[atom]
     for entry in range(count):
-        out[entries[entry, _ATOM]] -= values[entry] * dense[fitted, entries[entry, _ROW]]
+        out[atoms[entry]] -= values[entry] * dense[fitted, owners[entry]]
