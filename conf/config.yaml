@@ -97,6 +97,7 @@ data:
   wide: null        # true: a column for each time
   yearfirst: null
   fill_down: null   # true: a blank id is the one above
+  keep_summaries: null   # true: rows labelled like Total or Mean are subjects
 
 auction:
   item: Palm Pilot M515 PDA

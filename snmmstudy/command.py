@@ -36,6 +36,7 @@ _SWITCHES = {
     "dayfirst": ("data.dayfirst", "01/02/2020 is in February"),
     "yearfirst": ("data.yearfirst", "21-03-01 is in 2021"),
     "fill-down": ("data.fill_down", "a blank id stands for the one above"),
+    "keep-summaries": ("data.keep_summaries", "rows labelled like Total or Mean are subjects"),
     "compare": ("compare", "cross-validate the fit"),
 }
 

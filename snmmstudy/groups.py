@@ -226,6 +226,7 @@ class Data(Group):
     wide: bool | None = None
     yearfirst: bool | None = None
     fill_down: bool | None = None
+    keep_summaries: bool | None = None
 
 
 class Auction(Group):

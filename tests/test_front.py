@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from snmmstudy import command, load_results
 from snmmstudy.run import compose
-from tests.helpers import bumps
+from tests.helpers import bumps, cli
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -39,3 +39,10 @@ def test_fit_and_report(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["snmmstudy", "fly"])
     with pytest.raises(SystemExit, match="2"):
         command.main()
+
+
+def test_a_fit_waits_for_no_library_that_it_does_not_use(tmp_path):
+    bumps().to_csv(tmp_path / "a.csv", index=False)
+    words = ["+experiment=fit", "data.path=a.csv", "data.subject=subject", "model=sitar"]
+    imported = set(cli(*words, cwd=tmp_path, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr.split())
+    assert "numba" in imported and not imported & {"sklearn", "scipy.stats", "scipy.optimize", "seaborn", "joblib"}

@@ -32,6 +32,7 @@ def read_table(
     wide: bool | None = None,
     yearfirst: bool | None = None,
     fill_down: bool | None = None,
+    keep_summaries: bool | None = None,
 ) -> pd.DataFrame:
     """Read the named columns of a text, ``.xlsx``, SPSS, Stata, SAS or Parquet file.
 
@@ -52,6 +53,8 @@ def read_table(
         the new columns; where there are several such sets, `response` (``"ht"``) picks one.
     fill_down : bool, optional
         Whether a blank id stands for the one above.
+    keep_summaries : bool, optional
+        Whether rows labelled like ``Total`` or ``Mean`` are subjects. By default they are left out, with a warning.
 
     Returns
     -------
@@ -72,7 +75,8 @@ def read_table(
         found = read_sheet(path, names, encoding, delimiter, sheet, hint=hint)
     if found.labels is None:
         found = tidying.without_units(found, ids, list(melting.families[response]) if wide else [time, response])
-    found = tidying.without_summaries(found, ids if wide else [*ids, time])
+    if not keep_summaries:
+        found = tidying.without_summaries(found, ids if wide else [*ids, time])
     check_readable(path, found)
     found = tidying.filled_down(found, ids, [name for name in others if name in found.columns], fill_down)
     found = melting.melt(found) if wide else found

@@ -69,7 +69,7 @@ def without_summaries(sheet: Sheet, labelled: Sequence[str]) -> Sheet:
     found = sorted(
         {str(sheet.columns[name][i]) for name in labelled for i in places if _is_word(sheet.columns[name][i])}
     )
-    return _without(sheet, places, f"summaries ({listing(found, 4)})")
+    return _without(sheet, places, f"summaries ({listing(found, 4)}; data.keep_summaries=true keeps them)")
 
 
 def _is_lone(cell: str, tail: Sequence[str]) -> bool:

@@ -26,9 +26,7 @@ class Group(NamedTuple):
 
 
 def groups_of(fit: Fit) -> list[Group]:
-    """The commonest combinations of the covariates, with a continuous one at its quartiles; or else the one
-    population.
-    """
+    """The commonest combinations of the covariates, a continuous one at its quartiles; or else the population."""
     data, used = fit.fitted_.data, set().union(*fit.fitted_.covariates.reads)
     if not used:
         return [Group("", None, np.ones(len(data.panel), bool))]
@@ -108,8 +106,7 @@ def write(page: Page, fit: Fit, level: float) -> list[str]:
         )
         caption = (
             f"The rhythm of {data.response}, with {percent} intervals. The mesor is its mean, and the amplitude half "
-            "of peak "
-            "less trough. Times are within one cycle, and differences go the short way round."
+            "of peak less trough. Times are within one cycle, and differences go the short way round."
         )
         page.table("rhythm", caption, _shown(table), table, printed=True)
     if used := sorted(set().union(*fit.fitted_.covariates.reads)):

@@ -54,8 +54,7 @@ def report_without_code(folder: Path) -> str:
     results, page = load_results(folder), Page(folder, "A fit with a model written in Python")
     note = (
         "The subjects' curves, the answers and the checks are left out, because drawing them would run the code that "
-        "this "
-        "folder names. If you trust it, add --trust."
+        "this folder names. If you trust it, add --trust."
     )
     page.bullets([note], warning=True)
     with styled():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from snmmstudy.report.page import Page
-from snmmstudy.report.study_tables import curve_table, with_errors
+from snmmstudy.report.study_tables import curve_table, shortfalls, with_errors
 from snmmstudy.report.style import legend, line, panels, styled
 from snmmstudy.study import folders
 from snmmstudy.study.results import load_results
@@ -36,19 +36,12 @@ def report(folder: Path) -> str:
     for name in ("estimates", "summary", "power"):
         write_csv(results[name], folder / f"{name}.csv")
     page, estimates, summary = Page(folder, "Power, from a pilot's fit"), results.estimates, results.summary
-    wanted, errors = (
-        settings.replicates * len(settings.methods) * len(settings.criteria),
-        estimates.query("status == 'error'"),
-    )
-    warnings = [f"The study is unfinished: {len(estimates)} of {wanted} fits are stored."] * (len(estimates) < wanted)
-    warnings += [f"{len(errors)} fits raised an error. The first: {text}" for text in errors["message"][:1]]
-    page.bullets([*facts["notes"], *warnings], warning=True)
+    page.bullets([*facts["notes"], *shortfalls(settings, estimates)], warning=True)
     page.heading("Power")
     if facts["terms"]:
         caption = (
             f"How often the test of a covariate rejects at {100 * (1 - settings.level):g}%. A fit that failed or did "
-            "not "
-            "converge counts as no rejection. Monte Carlo errors are in brackets."
+            "not converge counts as no rejection. Monte Carlo errors are in brackets."
         )
         page.table("power", caption, power_table(results.power, []), results.power, printed=True)
     page.text(CAUTION if facts["terms"] else "The pilot's fit has no covariate, so there is nothing to test.")

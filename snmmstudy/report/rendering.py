@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontEntry, findfont, fontManager
+from matplotlib.font_manager import FontEntry, findfont, fontManager, get_font
 
 from snmmstudy.files import replacing
 
@@ -38,9 +38,7 @@ def render(figure: Figure) -> tuple[bytes, bytes]:
 
 
 def _remember_ticks(axis: Axis) -> None:
-    """Matplotlib places an axis's ticks and measures their labels some twenty times a figure; its size alone
-    matters.
-    """
+    """Matplotlib would place the ticks and measure their labels twenty times; only the axes' size matters."""
 
     def remembered(method: Callable[..., Any]) -> Callable[..., Any]:
         last: list[Any] = [None, None]
@@ -71,10 +69,11 @@ def _pin_labels(axes: Axes) -> None:
 def fonts() -> list[str]:
     """`FONT`, after a copy of its Latin letters: cutting the whole font down takes longer than drawing most PDFs."""
     path = Path(mpl.get_cachedir(), f"snmmstudy-latin-{mpl.__version__}.ttf")
-    with suppress(OSError, RuntimeError):
-        if not path.exists():
+    with suppress(OSError):
+        try:
+            get_font(str(path))
+        except (OSError, RuntimeError):  # missing, or damaged
             _trim(path)
-        mpl.font_manager.get_font(str(path))  # it raises if the file is damaged
         fontManager.ttflist.append(FontEntry(fname=str(path), name=_TRIMMED, weight=400, size="scalable"))
         return [_TRIMMED, FONT]
     return [FONT]

@@ -53,8 +53,8 @@ def report(folder: Path) -> str:
     page.text(
         f"{settings.replicates} data sets of {design.n_subjects} subjects at {design.n_times} times, from seed "
         f"{settings.seed}. Each subject has {design.held_out} further observations at random times, which are "
-        "predicted. "
-        "The noise is of the kinds that joint_saem can choose, which favours it; the paper's methods take it as white."
+        "predicted. The noise is of the kinds that joint_saem can choose, which favours it; the paper's methods take "
+        "it as white."
     )
     page.facts({path.name: str(folders.read_settings(path).truth.noise or TrueNoise()) for path, _ in found})
     page.links({f"The full report under {path.name} noise": path.name for path, _ in found})

@@ -82,11 +82,7 @@ def _what_was_run(page: Page, settings: Settings, results: Results, equation: st
     page.facts(facts | {method: _METHODS.get(method, "a method of your own") for method in settings.methods})
     if departures := results.manifest["departures"]:
         page.text(f"These settings are not the paper's, so no published value is shown: {', '.join(departures)}.")
-    estimates, wanted = results.estimates, settings.replicates * len(settings.methods) * len(settings.criteria)
-    warnings = [f"The study is unfinished: {len(estimates)} of {wanted} fits are stored."] * (len(estimates) < wanted)
-    for method, rows in estimates[estimates["status"] == "error"].groupby("method"):
-        warnings.append(f"{len(rows)} fits of {method} raised an error. The first: {rows['message'].iloc[0]}")
-    page.bullets(warnings, warning=True)
+    page.bullets(study_tables.shortfalls(settings, results.estimates), warning=True)
 
 
 def _estimates(page: Page, settings: Settings, results: Results) -> pd.DataFrame:
@@ -253,9 +249,8 @@ def _second_study(settings: Settings, estimates: pd.DataFrame) -> list[str]:
     if "lasso_saem_boxes" in settings.methods:
         notes.append(
             "lasso_saem_boxes reads the paper's Haar functions as boxes on [0, 1], which can carry a peak. That "
-            "reading "
-            "was found by trying several, so its verdicts are a best case and no test. None that was tried gives both "
-            "Table 4's sigma2 and a lower ISE than our snm's."
+            "reading was found by trying several, so its verdicts are a best case and no test. None that was tried "
+            "gives both Table 4's sigma2 and a lower ISE than our snm's."
         )
     if "snm" in settings.methods:
         notes.append(

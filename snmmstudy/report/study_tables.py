@@ -6,6 +6,7 @@ import pandas as pd
 
 from snmmstudy.report import comparison
 from snmmstudy.report.style import side_by_side
+from snmmstudy.settings import Settings
 from snmmstudy.tables import number
 
 _STATISTICS = {"Mean": ("mean",), "MSE": ("mse",), "95% CI": ("ci_low", "ci_high")}
@@ -103,3 +104,12 @@ def verdict_table(verdicts: pd.DataFrame) -> pd.DataFrame:
     ]
     table = wide(verdicts.assign(table=verdicts["table"].str[-1]), ["table", "method", "parameter"], "statistic", cells)
     return table.rename(columns={"mse": "MSE", "ci_low": "lower limit", "ci_high": "upper limit"})
+
+
+def shortfalls(settings: Settings, estimates: pd.DataFrame) -> list[str]:
+    """Warnings of the fits that are missing, and of those that raised an error."""
+    wanted = settings.replicates * len(settings.methods) * len(settings.criteria)
+    warnings = [f"The study is unfinished: {len(estimates)} of {wanted} fits are stored."] * (len(estimates) < wanted)
+    for method, rows in estimates[estimates["status"] == "error"].groupby("method"):
+        warnings.append(f"{len(rows)} fits of {method} raised an error. The first: {rows['message'].iloc[0]}")
+    return warnings

@@ -1,5 +1,6 @@
 """From settings to models, dictionaries, true curves and estimators."""
 
+import json
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -56,7 +57,7 @@ def build_dictionary(entry: DictionarySettings | Plugin) -> Dictionary | None:
     if entry.families is None:
         return None
     if not any("_target_" in family for family in entry.families):
-        return _stock_dictionary(entry.model_dump_json())
+        return _stock_dictionary(json.dumps([entry.families, entry.period]))
     return Dictionary(
         [_instantiate(family) if "_target_" in family else family for family in entry.families], entry.period
     )
@@ -65,8 +66,7 @@ def build_dictionary(entry: DictionarySettings | Plugin) -> Dictionary | None:
 @lru_cache(maxsize=4)
 def _stock_dictionary(text: str) -> Dictionary:
     """Every replicate asks for the same one."""
-    entry = DictionarySettings.model_validate_json(text)
-    return Dictionary(entry.families or (), entry.period)
+    return Dictionary(*json.loads(text))
 
 
 def build_curve(settings: Settings) -> Curve:

@@ -1,5 +1,6 @@
 """Running tasks on joblib's local workers or on a Dask cluster, and surviving a worker's death."""
 
+import gc
 import signal
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -27,6 +28,7 @@ def _here(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         future.set_result(function(*arguments))
     except MachineError as error:
         future.set_exception(error)
+    gc.collect(0)  # the command seldom does, and a few objects in a cycle can hold a fit's arrays
     return future
 
 

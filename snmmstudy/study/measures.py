@@ -47,9 +47,7 @@ def summarise(estimates: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFra
 
 
 def summarise_curves(estimates: pd.DataFrame) -> pd.DataFrame:
-    """A row a method: its fits by status, ISE, its band's coverage and width, and its size; and the fits behind
-    each.
-    """
+    """A row a method: its fits by status, ISE, its band's coverage and width, its size, and the fits behind each."""
     summary = []
     for names, rows, usable in _groups(estimates):
         entry = names | {

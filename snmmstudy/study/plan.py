@@ -20,9 +20,7 @@ class Plan:
     label: str = ""  # a part's folder
 
     def default_folder(self, inputs: Mapping[str, str]) -> Path:
-        """`output_dir`, or ``results/<experiment>/<hash of what affects the results>``, or the folder that it adds
-        to.
-        """
+        """`output_dir`, or ``results/<experiment>/<hash of the settings>``, or the folder that it adds to."""
         if self.settings.output_dir:
             return Path(self.settings.output_dir).expanduser()
         identity = [self.settings.identity(), inputs, *(part.settings.identity() for part in self.parts)]

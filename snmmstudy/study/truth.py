@@ -49,9 +49,7 @@ def simulate(settings: Settings, replicate: int) -> pd.DataFrame:
 
 
 def simulate_with_held_out(settings: Settings, replicate: int) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """That data set, and any `design.held_out` further observations a subject, which are neither outliers nor
-    censored.
-    """
+    """That data set, and any `design.held_out` further rows a subject, which are neither outliers nor censored."""
     rng, truth, extra = (
         np.random.default_rng([settings.seed, 0, replicate]),
         settings.truth,

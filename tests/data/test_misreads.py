@@ -108,6 +108,12 @@ def test_a_subject_may_be_called_max(tmp_path):
     assert len(read(tmp_path, TEXT + "Max,1,2\nMax,2,3\n")) == len(CLEAN) + 2
 
 
+def test_a_subject_called_total_can_be_kept(tmp_path):
+    text = TEXT + "Total,1,2\nTotal,2,3\n"
+    assert "data.keep_summaries" in notes(read(tmp_path, text))
+    assert read(tmp_path, text, keep_summaries=True)["subject"].tolist().count("Total") == 2
+
+
 def test_names_that_look_like_numbers_stay_as_typed():
     words = ["data.path=1e3", "data.subject=[007,true]", "data.time=1_0", "data.response=1.10", "output_dir=2024_01"]
     found = compose(["+experiment=fit", *words])

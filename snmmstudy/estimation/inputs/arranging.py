@@ -108,8 +108,7 @@ def _calm(data: Observations, options: Options) -> Panel:
     if panel.censored is not None and options.method not in NOISE_METHODS:
         raise InputError(
             f"{data.response!r} is censored in row {data.rows[np.flatnonzero(panel.censored)[0]]}, and "
-            f"{options.method} "
-            f"takes no censored responses; {capable(options.method)} does"
+            f"{options.method} takes no censored responses; {capable(options.method)} does"
         )
     return panel if options.noise.tails == "normal" else replace(panel, responses=without_gross_outliers(panel))
 

@@ -77,8 +77,7 @@ def read_responses(frame: pd.DataFrame, names: Names) -> tuple[Array, Array]:
             raise InputError(
                 f"column {names.response!r}, row {frame.index[lacking.argmax()]}: "
                 f"'{column(frame, names.response).iloc[lacking.argmax()]}' is censored, but at what? Give the limit, "
-                "as "
-                "a number or a column, with data.limit (in Python, limit=); or write it in the cell, as in '<0.5'"
+                "as a number or a column, with data.limit (in Python, limit=); or write it in the cell, as in '<0.5'"
             )
     return responses, sides
 
@@ -142,7 +141,6 @@ def row_values(values: pd.Series) -> list[Any]:
     if (absent := values.isna().to_numpy()).any():
         raise InputError(
             f"column {values.name!r}, row {values.index[absent.argmax()]}: the value is missing; a covariate that "
-            "changes "
-            "within a subject is needed on every row"
+            "changes within a subject is needed on every row"
         )
     return covariate_values(values).tolist()

@@ -139,9 +139,7 @@ def _redraw(
 
 @inlined
 def _weigh(classes: Array, gap: float, side: int, variance: float, whole: float, out: Array) -> tuple[float, float]:
-    """Write each class's share times its density, over exp(top), to the first row of `out`; return top and their
-    sum.
-    """
+    """Write each class's share times its density, over exp(top), to `out[0]`; return top and their sum."""
     for c in range(0, _C, 4):
         inverse = 1 / quads.root(variance + quads.load(classes, 1, c) * whole)
         quads.store(inverse * (1 / math.sqrt(2 * math.pi)), out, 0, c)

@@ -50,9 +50,7 @@ def shared(places: Array, subjects: Array, gaps: Array, suspects: Array) -> Arra
 
 
 def jumps(panel: Panel, residuals: Array, gaps: Array) -> Array:
-    """The rows (n,) that do not stand out from both neighbours by half of their gap: steps of a series, and no
-    spikes.
-    """
+    """The rows (n,) that do not stand out from both neighbours by half of their gap: steps, and no spikes."""
     rises = np.diff(residuals) * (panel.subjects[1:] == panel.subjects[:-1])
     return np.minimum(np.append(0, rises) * gaps, np.append(-rises, 0) * gaps) < gaps**2 / 2
 

@@ -7,6 +7,7 @@ from scipy.special import gammaln, softmax
 
 from snmmstudy import SNMM
 from snmmstudy.estimation.curves import joint, spike_slab
+from snmmstudy.estimation.curves.factoring import Factor
 from snmmstudy.estimation.curves.smoothness import Smoothness
 from snmmstudy.run import compose
 from snmmstudy.study import replicate
@@ -48,8 +49,9 @@ def test_the_curve_step_samples_the_law_that_enumeration_gives():
         np.zeros(6),
         spike_slab.Slabs(1 / slabs, log_odds, pools, np.full(2, 0.5), np.inf),
     )
+    gram, factor = np.pad(columns.T @ columns, (0, 21)), Factor.room(28)
     for row in draws:
-        spike_slab.draw(columns.T @ columns, given, current, np.empty(6), dice(rng, 12))
+        spike_slab.draw(gram, given, current, np.empty(6), dice(rng, 12), factor)
         row[:] = current
     seen = ((draws != 0)[:, None] == patterns).all(axis=2).mean(axis=0)
     np.testing.assert_allclose(seen, exact, atol=0.01)
@@ -64,12 +66,13 @@ def test_with_no_data_the_samplers_return_their_stated_priors():
     prior = joint.Prior(1, 0 * ones, zeros, 1, ones, -2 * ones, zeros, 1.0, 2.0, 1.0)
     shapes = np.array([np.eye(3), 9 * np.eye(3) + 1])
     smoothness = Smoothness(shapes, np.linalg.slogdet(shapes)[1], np.array([-0.5, 0, 0.3]), 1.0)
+    slabs, factor = spike_slab.Slabs(np.empty(5), np.empty(5), zeros.copy(), np.empty(1), np.inf), Factor.room(28)
+    precisions, (gram, room) = np.array([1.0, 1, 0, 0, 0]), np.zeros((2, 28, 28))
     for _ in range(60_000):
-        slabs = joint.draw_slabs(prior, weights, hyper, np.arange(5), ones > 0, *dice(rng, 8)[:2])
-        spike_slab.draw(np.zeros((6, 6)), slabs, weights, np.empty(5), dice(rng, 12))
-        spike_slab.draw_smoothness(
-            np.zeros((6, 6)), np.array([1.0, 1, 0, 0, 0]), ones, smoothness, hyper, dice(rng, 12)
-        )
+        gram[:] = 0
+        joint.draw_slabs(prior, weights, hyper, np.arange(5), ones > 0, *dice(rng, 8)[:2], np.empty((2, 1)), slabs)
+        spike_slab.draw(gram, slabs, weights, np.empty(5), dice(rng, 12), factor)
+        spike_slab.draw_smoothness(gram, precisions, ones, smoothness, hyper, dice(rng, 12), factor, room)
         states.append(hyper.copy())
     np.testing.assert_allclose(np.mean(states, axis=0), [0.5, 1, 0, 4], atol=0.45)
     np.testing.assert_allclose(np.std(states, axis=0)[:3], [0.5, 2.5, 2], rtol=0.1)

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import BSpline
 
 from snmmstudy import Dictionary, InputError
 from snmmstudy.estimation.dictionary import families, regression
 from snmmstudy.estimation.dictionary.composing import default_dictionary
+from snmmstudy.estimation.dictionary.rows import reduce_rows
 from snmmstudy.estimation.dictionary.table import tabulate
 from snmmstudy.run import compose
 from snmmstudy.study.building import build_dictionary
@@ -55,9 +57,28 @@ def test_sparse_regression_has_the_dense_cross_products(seed, n, ties):
     rng, table = np.random.default_rng(seed), tabulate(default_dictionary(0, 1, 32, False, False), -0.5, 1.5, False)
     x, b, z = rng.uniform(-0.7, 1.7, n), rng.normal(size=n), rng.normal(size=n)
     x = x.round(1) if ties else x
-    sparse, dense = regression.build(table.grid, table.pattern, table.pieces, z, b, x), b[:, None] * table.atoms(x)
-    np.testing.assert_allclose(regression.gram(sparse), dense.T @ dense, atol=1e-7)
+    rows, dense = reduce_rows(table.grid, z[None], b[None], x[None], merge=True), b[:, None] * table.atoms(x)
+    pattern, size = table.pattern, len(table.names)
+    sparse = regression.Regression.room(rows.cells.shape[1], size, pattern.n_dense, pattern.widest)
+    regression.build(pattern, table.pieces, rows, 0, sparse)
+    members, slots, block = rng.permutation(size), np.full(size, size), np.zeros((size, size + 4))
+    for place, atom in enumerate(members):
+        slots[atom] = place
+        regression.cross_products(sparse, members, slots, place, block)
+    np.testing.assert_allclose(np.tril(block[:, :size]), np.tril(dense[:, members].T @ dense[:, members]), atol=1e-7)
     np.testing.assert_allclose(sparse.products, z @ dense, atol=1e-4)
+    weights, gradient = rng.normal(size=size) * (rng.random(size) < 0.5), np.empty(size)
+    regression.gradient(sparse, weights, members, size, gradient)
+    np.testing.assert_allclose(gradient, (z - dense @ weights) @ dense, atol=1e-4)
+
+
+@given(st.integers(0, 1000), st.integers(0, 5), st.integers(2, 9))
+def test_b_splines_are_scipys(seed, degree, n_knots):
+    rng = np.random.default_rng(seed)
+    knots = np.cumsum(rng.uniform(0.01, 1, n_knots))
+    x = np.append(knots, rng.uniform(-1, knots[-1] + 1, 50))
+    expected = BSpline.design_matrix(x.clip(knots[0], knots[-1]), np.pad(knots, degree, "edge"), degree).toarray()
+    np.testing.assert_allclose(families.BSplines(knots, degree)(x), expected, atol=1e-12)
 
 
 def test_default_atoms_stay_tame_beyond_the_data():

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.base.warp import Warp
 from snmmstudy.estimation.dictionary.composing import default_dictionary
-from snmmstudy.estimation.dictionary.regression import reduce_rows
+from snmmstudy.estimation.dictionary.rows import reduce_rows
 from snmmstudy.estimation.dictionary.table import tabulate
 from snmmstudy.estimation.noise import design, filtering, latent, scoring
 from snmmstudy.estimation.noise.kinds import Kind
@@ -61,18 +61,10 @@ def test_whitening_smoothing_and_products(kind):
     table, weights = tabulate(default_dictionary(0, 10, 8, False, False), 0.0, 10.0, False), LEVELS[0]
     wanted = np.arange(len(table.names)) % 3 != 1
     columns = np.column_stack([weights[:, None] * table.atoms(PANEL.times)[:, wanted], residuals[0]])
-    rows = reduce_rows(table.grid, residuals[0], weights, PANEL.times, False)
+    rows, room = reduce_rows(table.grid, residuals, weights[None], PANEL.times[None], False), design.Room.of(table, 16)
     for own, matrix in ((steps, precision), (filtering.NO_STEPS, np.eye(16))):
-        found = design.gram(
-            table.pattern,
-            table.pieces,
-            rows,
-            np.where(wanted, wanted.cumsum() - 1, -1),
-            wanted.sum(),
-            own,
-            0,
-            PANEL.starts,
-        )
+        size = design.gram(table.pattern, table.pieces, rows, 0, wanted, own, PANEL.starts, room)
+        found = room.products[: size + 1, : size + 1]
         np.testing.assert_allclose(found, columns.T @ matrix @ columns, rtol=1e-4, atol=1e-4)
 
 
@@ -90,6 +82,29 @@ def test_the_score_and_the_information():
     np.testing.assert_allclose(
         slope.information - np.diag(precisions), np.einsum("aij,bji->ab", changes, changes) / 2, rtol=0.02, atol=0.1
     )
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_the_mixed_models_likelihood_and_score(kind):
+    noise, rng, gamma = make(kind), np.random.default_rng(2), np.array([[0.7, 0.2], [0.2, 0.4]])
+    columns, excess = rng.normal(size=(3, 2, 16)), 5.0 * (rng.random((2, 16)) < 0.2)
+    gammas = np.array([gamma, gamma + scoring.STEP * np.array([[0, 1], [1, 0]])])
+    same = PANEL.subjects[:, None] == PANEL.subjects
+
+    def likelihood(values, covariance):
+        own = sum(dense(noise.at(values)))
+        return np.mean(
+            [
+                stats.multivariate_normal(cov=own + np.diag(extra) + same * (z.T @ covariance @ z)).logpdf(w)
+                for w, z, extra in zip(columns[0], columns[1:].transpose(1, 0, 2), excess, strict=True)
+            ]
+        )
+
+    first, *moved = [likelihood(values, gamma) for values in noise.nudged(scoring.STEP)]
+    slope = scoring.differentiate(noise, PANEL, scoring.Residuals(columns[0], LEVELS, LEVELS, excess), columns, gammas)
+    assert slope.value - 8 * np.log(2 * np.pi) == pytest.approx(first, rel=1e-5)
+    expected = (np.append(moved, likelihood(noise.values, gammas[1])) - first) / scoring.STEP
+    np.testing.assert_allclose(slope.score, expected, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("limit", [-45.0, -6.0, 0.0, 3.0, 50.0])
