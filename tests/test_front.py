@@ -43,6 +43,6 @@ def test_fit_and_report(tmp_path, monkeypatch, capsys):
 
 def test_a_fit_waits_for_no_library_that_it_does_not_use(tmp_path):
     bumps().to_csv(tmp_path / "a.csv", index=False)
-    words = ["+experiment=fit", "data.path=a.csv", "data.subject=subject", "model=sitar"]
+    words = ["+experiment=fit", "data.path=a.csv", "data.subject=subject", "data.time=time", "data.response=response"]
     imported = set(cli(*words, cwd=tmp_path, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr.split())
     assert "numba" in imported and not imported & {"sklearn", "scipy.stats", "scipy.optimize", "seaborn", "joblib"}

@@ -18,7 +18,6 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.estimation.dictionary.composing import Dictionary, resolve_dictionary
 from snmmstudy.estimation.dictionary.families import Constant, Fourier, HaarBoxes
-from snmmstudy.estimation.fitter import Fitter
 from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.models.model import Model
@@ -139,7 +138,7 @@ def column_names(frame: pd.DataFrame, names: tuple[str, ...]) -> dict[str, Any]:
 
 def rehearse(estimator: Any, frame: pd.DataFrame, names: tuple[str, ...]) -> None:
     """A few iterations of one of our estimators, which show any fault in its options and compile its kernels."""
-    if not (isinstance(estimator, Fitter) and type(estimator).__module__.startswith("snmmstudy.")):
+    if not type(estimator).__module__.startswith("snmmstudy.estimation."):
         return
     with announcing_compilation(True), warnings.catch_warnings(action="ignore"):
         estimator._prepare(frame, Names(**column_names(frame, names)))

@@ -59,7 +59,7 @@ def test_no_estimator_is_told_the_truth(method):
     other = compose(
         ["+experiment=semiparam", "curve=step", "truth.sigma2=9", "truth.mu=[5,5,5]", "truth.gamma=[7,7,7]"]
     )
-    first, second = (build_estimator(settings, method, "reml", 0).get_params() for settings in (SECOND, other))
+    first, second = (vars(build_estimator(settings, method, "reml", 0)) for settings in (SECOND, other))
     assert first == second
 
 

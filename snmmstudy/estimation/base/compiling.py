@@ -55,7 +55,7 @@ class _Kernel(CPUDispatcher):
         return super().compile(signature)
 
     @cached_property
-    def _part(self) -> _Part:
+    def _part(self) -> Any:
         return _Part(self.py_func, self._inline)
 
     @property

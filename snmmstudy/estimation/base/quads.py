@@ -15,6 +15,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from snmmstudy.estimation.base.lowering import address, names_an_entry
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
+_intrinsic: Any = intrinsic  # a caller leaves out the first argument, which its type does not say
 _FLAGS = ("reassoc", "contract")
 
 
@@ -52,13 +53,18 @@ def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return builder.bitcast(address(context, builder, kinds[0], values[0], kinds[1], index), _VECTOR.as_pointer())
 
 
+def _call(builder: Any, name: str, quad: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v4f64"), [quad])
+
+
 def _signature(result: Any, array: Any, index: Any, *before: Any) -> Any:
     if not (names_an_entry(array, index) and array.dtype == types.float64):
         raise TypeError(f"quads are read from C-ordered floats at a whole index, not from {array} at {index}")
     return result(*before, array, types.StarArgTuple.from_types(index))
 
 
-@intrinsic
+@_intrinsic
 def load(typer: Any, array: Any, *index: Any) -> Any:
     """``load(array, i, j)`` is ``array[i, j : j + 4]``."""
 
@@ -68,7 +74,7 @@ def load(typer: Any, array: Any, *index: Any) -> Any:
     return _signature(_QUAD, array, index), build
 
 
-@intrinsic
+@_intrinsic
 def store(typer: Any, value: Any, array: Any, *index: Any) -> Any:
     """``store(value, array, i, j)`` sets ``array[i, j : j + 4]`` to a quad or a number."""
 
@@ -80,13 +86,13 @@ def store(typer: Any, value: Any, array: Any, *index: Any) -> Any:
     return _signature(types.none, array, index, value), build
 
 
-@intrinsic
+@_intrinsic
 def fill(typer: Any, number: Any) -> Any:
     """A quad of one number."""
     return _QUAD(number), lambda context, builder, signature, values: _widened(context, builder, values[0], number)
 
 
-@intrinsic
+@_intrinsic
 def gather(typer: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """A quad of four floats."""
 
@@ -99,7 +105,7 @@ def gather(typer: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return _QUAD(*[types.float64] * 4), build
 
 
-@intrinsic
+@_intrinsic
 def at_least(typer: Any, value: Any, floor: Any) -> Any:
     """A quad or a float, raised to a number. NaN stays."""
 
@@ -110,39 +116,30 @@ def at_least(typer: Any, value: Any, floor: Any) -> Any:
     return value(value, types.float64), build
 
 
-@intrinsic
+@_intrinsic
 def root(typer: Any, quad: Any) -> Any:
     """The square roots of a quad."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.sqrt.v4f64"), values)
-
-    return _QUAD(_QUAD), build
+    return _QUAD(_QUAD), lambda context, builder, signature, values: _call(builder, "sqrt", values[0])
 
 
-@intrinsic
+@_intrinsic
 def exp(typer: Any, quad: Any) -> Any:
     """The exponentials of a quad between -700 and 700, to 13 digits: 2^n times Taylor's series of the remainder."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def times_plus(a: Any, b: Any, number: float) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=["contract"]), _VECTOR(number), flags=["contract"])
-
-        # Adding this rounds to n, and leaves n's biased exponent in the lowest bits.
-        rounder, whole = 1.5 * 2**52 + 1023, ir.VectorType(ir.IntType(64), 4)
-        shifted = times_plus(values[0], _VECTOR(1 / math.log(2)), rounder)
-        n = builder.fsub(shifted, _VECTOR(rounder), flags=["contract"])  # with no flag it would be simplified away
+        n = _call(builder, "rint", builder.fmul(values[0], _VECTOR(1 / math.log(2))))
         rest = builder.fsub(values[0], builder.fmul(n, _VECTOR(math.log(2))))
+        # Adding this leaves n's biased exponent in the lowest bits.
+        shifted, whole = builder.fadd(n, _VECTOR(1.5 * 2**52 + 1023)), ir.VectorType(ir.IntType(64), 4)
         series = _VECTOR(1 / math.factorial(11))
         for power in range(10, -1, -1):
-            series = times_plus(series, rest, 1 / math.factorial(power))
+            series = builder.fadd(builder.fmul(series, rest), _VECTOR(1 / math.factorial(power)))
         return builder.fmul(series, builder.bitcast(builder.shl(builder.bitcast(shifted, whole), whole(52)), _VECTOR))
 
     return _QUAD(_QUAD), build
 
 
-@intrinsic
+@_intrinsic
 def total(typer: Any, quad: Any) -> Any:
     """The sum of a quad's entries."""
 

@@ -38,14 +38,9 @@ class WorkingSet(NamedTuple):
     @classmethod
     def room(cls, n_atoms: int) -> "WorkingSet":
         """For a dictionary of this size."""
+        (members, slots), (penalties, own) = np.empty((2, n_atoms), np.int64), np.empty((2, n_atoms))
         width = padded(n_atoms + 1)
-        return cls(
-            *np.empty((2, n_atoms), np.int64),
-            np.zeros((n_atoms, width)),
-            np.zeros(width),
-            np.empty((n_atoms, 4)),
-            *np.empty((2, n_atoms)),
-        )
+        return cls(members, slots, np.zeros((n_atoms, width)), np.zeros(width), np.empty((n_atoms, 4)), penalties, own)
 
 
 class LassoStep(CurveStep):

@@ -27,9 +27,10 @@ class Regression(NamedTuple):
     @classmethod
     def room(cls, n_rows: int, n_atoms: int, n_dense: int, widest: int) -> "Regression":
         """For `build` to fill, where no row has more than `widest` atoms."""
-        count = n_rows * (widest - n_dense)
-        lists = np.zeros(n_rows + 1, np.int64), *np.empty((3, count), np.int32), np.empty(count), np.full(n_atoms, -1)
-        return cls(np.zeros((n_dense + 1, padded(n_rows))), *lists, np.empty(n_atoms), np.empty(n_atoms))
+        owners, atoms, links = np.empty((3, n_rows * (widest - n_dense)), np.int32)
+        dense, starts = np.zeros((n_dense + 1, padded(n_rows))), np.zeros(n_rows + 1, np.int64)
+        values, heads, (squares, products) = np.empty(len(owners)), np.full(n_atoms, -1), np.empty((2, n_atoms))
+        return cls(dense, starts, owners, atoms, links, values, heads, squares, products)
 
 
 def from_matrix(design: Array, response: Array) -> Regression:

@@ -92,7 +92,7 @@ def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, a
     relative = np.append(edges[:-1] - edges[0], np.inf)
     equal = np.ptp(np.diff(edges)) < 1e-13 * length / n_cells
     slices = np.arange(0 if equal else 16 * n_cells + 1) * (length / (16 * n_cells))
-    buckets = (np.searchsorted(relative, slices, side="right") - 1).astype(np.uint32)
+    buckets = (np.searchsorted(relative, slices, side="right") - 1).astype(np.int32)
     starts = np.searchsorted(cells, np.arange(n_cells + 1))
     n_dense = int(np.cumprod(np.bincount(atoms, minlength=len(names)) == n_cells).sum())
     order = np.argsort(atoms, kind="stable")
@@ -130,7 +130,7 @@ def locate(grid: Grid, x: float) -> tuple[int, float]:
         x *= inverse_length * len(grid.inverse_widths)
         whole = np.floor(x if x < len(grid.inverse_widths) - 1 else len(grid.inverse_widths) - 1)
         return int(whole), x - whole
-    cell = np.int64(grid.buckets[int(x * (inverse_length * (len(grid.buckets) - 1)))])
+    cell = grid.buckets[int(x * (inverse_length * (len(grid.buckets) - 1)))]
     while x >= grid.edges[cell + 1]:
         cell += 1
     return cell, (x - grid.edges[cell]) * grid.inverse_widths[cell]

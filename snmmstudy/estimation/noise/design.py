@@ -27,9 +27,12 @@ class Room(NamedTuple):
     def of(cls, table: Table, longest: int = 1, spare: int = 0) -> "Room":
         """With some `spare` columns after the response's."""
         n_atoms, entries = len(table.names), (longest, table.pattern.widest + 4)
-        lists = (np.empty(shape, np.int64) for shape in (n_atoms + 1, n_atoms, longest, entries))
+        atoms, places, counts, columns = (
+            np.empty(shape, np.int64) for shape in (n_atoms + 1, n_atoms, longest, entries)
+        )
         width = padded(n_atoms + 1 + spare)
-        return cls(*lists, np.empty(entries), np.empty((longest + 2, width)), np.zeros((width, width)))  # type: ignore[call-arg]
+        dense, products = np.empty((longest + 2, width)), np.zeros((width, width))
+        return cls(atoms, places, counts, columns, np.empty(entries), dense, products)
 
 
 def plain_gram(table: Table, response: Array, weights: Array, x: Array) -> Array:

@@ -75,8 +75,8 @@ def differentiate(noise: Noise, panel: Panel, seen: Residuals, columns: Array, c
     excess, n_chains = np.zeros((1, len(panel))) if seen.excess is None else seen.excess, columns.shape[1]
     room, rows = np.empty((5 + p, 1 + p, 4)), np.empty((n_chains, len(panel), 2, width))
     innovate_lanes(parts, lanes, excess, np.ascontiguousarray(columns), gammas, panel.starts, room, rows)
-    value = _as_differences(rows := rows.reshape(-1, 2 * width), width)
-    products = (rows := rows.reshape(-1, width)).T @ rows / n_chains
+    value, matrix = _as_differences(rows.reshape(-1, 2 * width), width), rows.reshape(-1, width)
+    products = matrix.T @ matrix / n_chains
     return Slope(value / n_chains, -products[0, 1:size], products[1:size, 1:size])
 
 

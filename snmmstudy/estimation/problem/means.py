@@ -97,8 +97,10 @@ class CurveMean(Mean):
         if self.model.kernel is None or self.panel.varying:
             return None
         panel, whitener = self.panel, self.whitener
-        rows = (panel.responses[None], NO_STEPS) if whitener is None else (whitener.responses, whitener.steps)
-        return Named(self.model.code, panel.starts, panel.times, *rows, self.grid, self.curves)
+        responses, steps = (
+            (panel.responses[None], NO_STEPS) if whitener is None else (whitener.responses, whitener.steps)
+        )
+        return Named(self.model.code, panel.starts, panel.times, responses, steps, self.grid, self.curves)
 
     def values(self, effects: Array) -> Array:
         if (named := self.named) is not None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.base.quads import fill, load, total
 from snmmstudy.estimation.dictionary.table import Grid, curve_at
 from snmmstudy.estimation.models.model import CIRCADIAN, SHAPE_INVARIANT, SITAR
@@ -32,11 +33,11 @@ class Memory(NamedTuple):
     values: Array  # (2, m, n)
 
     @classmethod
-    def room(cls, n_chains: int, n_subjects: int, n_rows: int) -> "Memory":
+    def room(cls, n_chains: int, panel: Panel) -> "Memory":
         """An empty one."""
-        keys = np.empty((2, n_chains, n_subjects, 2))
+        keys = np.empty((2, n_chains, len(panel.counts), 2))
         keys.fill(np.nan)
-        return cls(keys, np.empty((2, n_chains, n_rows)))
+        return cls(keys, np.empty((2, n_chains, len(panel))))
 
 
 @inlined

@@ -47,7 +47,8 @@ def simultaneous(estimate: Array, draws: Array, level: float, dependent: bool = 
         return np.maximum(gaps * (1 / above), gaps * (-1 / below)).max(axis=1)
 
     def judged(makers: Array, judges: Array) -> Array:
-        return reach(centre := makers.mean(axis=0), *arms(centre, makers), judges)
+        centre = makers.mean(axis=0)
+        return reach(centre, *arms(centre, makers), judges)
 
     below, above = arms(estimate, draws)
     reaches = [reach(estimate, below, above, draws)]

@@ -56,7 +56,7 @@ def find_peak(times: Array, estimate: Array, draws: Array, inside: Array) -> Pea
     So the fast growth of infancy is not taken for a spurt. A draw's peak is its highest local maximum between the two
     troughs. With no peak, the highest point stands in for one, and no draw agrees.
     """
-    if len(tops := np.flatnonzero(_local_maxima(estimate) & inside)):
+    if tops := np.flatnonzero(_local_maxima(estimate) & inside).tolist():
         first, top, last = max(
             (_with_bases(estimate, top) for top in tops),
             key=lambda x: estimate[x[1]] - max(estimate[x[0]], estimate[x[2]]),
@@ -65,7 +65,7 @@ def find_peak(times: Array, estimate: Array, draws: Array, inside: Array) -> Pea
         troughs = np.clip([first, last], *np.flatnonzero(inside)[[0, -1]])
         agreement = float((draws[:, top] > draws[:, troughs].max(axis=1)).mean())
     else:
-        top, first, last, agreement = estimate.argmax(), 0, len(times) - 1, 0.0
+        top, first, last, agreement = int(estimate.argmax()), 0, len(times) - 1, 0.0
     allowed = (np.arange(len(times)) >= first) & (np.arange(len(times)) <= last)
     places = highest(draws, allowed, inside & (agreement > 0))
     peaks = times[places], draws[np.arange(len(draws)), places], draws[:, top]

@@ -69,7 +69,7 @@ class Sampler:
         )  # fmt: skip
         self._sweeps += n_sweeps
         if named:
-            run_named(moves, named, Memory.room(*squares.shape, len(mean.panel)), np.empty(squares.shape))
+            run_named(moves, named, Memory.room(len(effects), mean.panel), np.empty(squares.shape))
         else:
             proposed = mean.watch(moves.proposal)
             with np.errstate(all="ignore"):
