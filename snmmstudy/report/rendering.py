@@ -3,16 +3,19 @@
 import io
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, Tick
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontEntry, findfont, fontManager, get_font
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
 
 from snmmstudy.files import replacing
 
@@ -23,8 +26,9 @@ def render(figure: Figure) -> tuple[bytes, bytes]:
     """The two files' contents. The figure is not to be changed afterwards."""
     FigureCanvasAgg(figure)  # so that the layout and the PNG share their measurements of text
     for axes in figure.axes:
-        _remember_ticks(axes.xaxis)
-        _remember_ticks(axes.yaxis)
+        for axis in (axes.xaxis, axes.yaxis):
+            _copy_ticks(axis)
+            _remember_ticks(axis)
     if engine := figure.get_layout_engine():  # settled once, since savefig would draw twice for each format
         figure.set_dpi(mpl.rcParams["savefig.dpi"])
         engine.execute(figure)
@@ -35,6 +39,21 @@ def render(figure: Figure) -> tuple[bytes, bytes]:
         _pin_labels(axes)
     figure.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
     return png.getvalue(), pdf.getvalue()
+
+
+def _copy_ticks(axis: Axis) -> None:
+    """Make further ticks as copies of the first, which is ten times quicker than building their five artists."""
+    plain = axis.get_major_ticks
+
+    def get_major_ticks(count: int | None = None) -> list[Tick]:
+        while len(axis.majorTicks) < (count or 0):
+            axis.majorTicks.append(tick := copy(axis.majorTicks[0]))
+            vars(tick).update(
+                {name: copy(part) for name, part in vars(tick).items() if isinstance(part, Line2D | Text)}
+            )
+        return plain(count)
+
+    vars(axis)["get_major_ticks"] = get_major_ticks
 
 
 def _remember_ticks(axis: Axis) -> None:

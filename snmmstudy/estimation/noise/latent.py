@@ -37,7 +37,7 @@ class Sweep(NamedTuple):
 
     hidden: Hidden
     chances: Array  # (n, C), of each class of `INFLATIONS`, averaged over the chains
-    log_densities: Array  # (m, n), of each row given those that the pass conditions on
+    log_densities: Array  # (m, n), of each row given the earlier ones, in a pass without a hidden state
 
 
 def redraw(
@@ -127,7 +127,8 @@ def _redraw(
                 left -= weights[0, chosen]
             for c in range(0, _C, 4):
                 quads.store(quads.load(chances, row, c) + quads.load(weights, 0, c) * (1 / total), chances, row, c)
-            densities[chain, row], excess[chain, row] = top + math.log(total), classes[1, chosen] * whole
+            densities[chain, row] = math.nan if both_ways else top + math.log(total)
+            excess[chain, row] = classes[1, chosen] * whole
             nugget += excess[chain, row]
             if side:
                 sd = math.sqrt(variance + nugget)
