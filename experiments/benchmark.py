@@ -86,19 +86,24 @@ def against_baseline(_):
 
 
 def against_release(paths):
-    """A whole fit with its report, with a full Numba cache and with an empty one."""
+    """A whole fit with its report, five times with a full Numba cache and once with an empty one."""
     real_data(paths.data, "berkeley_girls.csv")
     if paths.release is None:
         raise Missing("a checkout in --release")
     words = ["+experiment=fit", f"data.path='{paths.data.resolve() / 'berkeley_girls.csv'}'", "model=sitar"]
-    words, seconds = [*words, "data.subject=id", "data.time=age", "data.response=height"], []
-    for checkout in (HERE.resolve().parent, paths.release.resolve()):
-        with tempfile.TemporaryDirectory() as cache:
-            env = ONE_THREAD | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}
-            cold, *warm = (through_the_command(*words, env=env, cwd=checkout) for _ in range(3))
-        seconds.append((min(warm), cold))
+    words += ["data.subject=id", "data.time=age", "data.response=height"]
+    with tempfile.TemporaryDirectory() as caches:
+
+        def run(checkout, cache):
+            env = ONE_THREAD | {"NUMBA_CACHE_DIR": str(Path(caches, cache)), "PYTHONPATH": str(checkout)}
+            return through_the_command(*words, env=env, cwd=checkout)
+
+        # In turn, in case the machine's speed changes.
+        cold, *warm = [(run(HERE.resolve().parent, "ours"), run(paths.release.resolve(), "theirs")) for _ in range(6)]
     labels = ("Berkeley girls, to the finished report", "the same, with an empty cache")
-    return [row(label, "release 0.1.0", *pair) for label, *pair in zip(labels, *seconds, strict=True)]
+    return [
+        row(label, "release 0.1.0", *pair) for label, pair in zip(labels, (np.mean(warm, axis=0), cold), strict=True)
+    ]
 
 
 def against_mgcv(paths):

@@ -16,6 +16,9 @@ class MixedEffectsEstimator(Fitter, BaseEstimator):
         super().__init_subclass__(**keywords)
         cls._kinds.setdefault(cls.__name__, cls)
 
+    def _options(self) -> dict[str, Any]:
+        return dict(self.get_params(deep=False))
+
     @classmethod
     def _opener(cls, name: str) -> type[Fitter]:
         return cls._kinds[name]

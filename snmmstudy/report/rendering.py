@@ -86,7 +86,10 @@ def _pin_labels(axes: Axes) -> None:
 
 @cache
 def fonts() -> list[str]:
-    """`FONT`, after a copy of its Latin letters: cutting the whole font down takes longer than drawing most PDFs."""
+    """`FONT`, after a copy of its Latin letters: cutting the whole font down takes longer than drawing most PDFs.
+
+    The two share a name, which SVG and PostScript would confuse.
+    """
     path = Path(mpl.get_cachedir(), f"snmmstudy-latin-{mpl.__version__}.ttf")
     with suppress(OSError):
         try:

@@ -10,7 +10,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from snmmstudy.report.rendering import fonts
+from snmmstudy.report.rendering import FONT, fonts
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")  # Okabe and Ito's
 DASHES = ("-", "--", "-.", (0, (2, 1)), (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
@@ -54,9 +54,9 @@ class _Shown(Figure):
 
 
 @contextmanager
-def styled() -> Iterator[None]:
-    """The project's style, without touching the user's own."""
-    with mpl.rc_context(_SETTINGS | {"font.family": fonts()}), warnings.catch_warnings():
+def styled(for_page: bool = True) -> Iterator[None]:
+    """The project's style, without touching the user's own. A figure that a user may edit gets the whole font."""
+    with mpl.rc_context(_SETTINGS | {"font.family": fonts() if for_page else FONT}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("ignore", module="seaborn")
         yield

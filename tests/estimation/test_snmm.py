@@ -221,3 +221,12 @@ def test_a_stray_time_is_pointed_out():
     frame = bumps()
     frame.loc[3, "time"] = 1000
     assert any("one gap, beside row 3" in text for text in fit(frame, method="snm").warnings())
+
+
+def test_a_subclass_with_other_arguments_saves(tmp_path):
+    class Quick(SNMM):
+        def __init__(self, model="shape_invariant", **options):
+            super().__init__(model, "snm", **options)
+
+    (fit := Quick(random_state=0).fit(bumps())).save(tmp_path / "fit.zip")
+    assert SNMM.load(tmp_path / "fit.zip").sigma2_ == fit.sigma2_

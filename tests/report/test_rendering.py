@@ -4,7 +4,9 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from matplotlib.text import Text
 
+from snmmstudy import plot
 from snmmstudy.report import rendering
 from snmmstudy.report.style import panels, styled
 
@@ -35,3 +37,7 @@ def test_a_missing_or_damaged_copy_of_the_font_is_made_anew(content, tmp_path, m
     if content is not None:
         path.write_bytes(content)
     assert len(rendering.fonts.__wrapped__()) == 2 and 5_000 < path.stat().st_size < 100_000
+
+
+def test_a_figure_for_the_user_needs_no_font_of_ours(fitted):
+    assert {tuple(text.get_fontfamily()) for text in plot(fitted).findobj(Text)} == {(rendering.FONT,)}

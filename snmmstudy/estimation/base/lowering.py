@@ -7,7 +7,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import types
+from numba.core import cgutils, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import register_pass
@@ -17,14 +17,18 @@ from numba.core.typed_passes import NativeLowering
 KNOWN_NUMBA = (0, 63) <= numba.version_info.short <= (0, 68)
 
 
-def address(context: Any, builder: Any, kind: types.Array, array: Any, kinds: Any, index: Any) -> Any:
-    """The pointer to an entry of a C-ordered array. The `index` is a list of integers of these `kinds`."""
+def address(context: Any, builder: Any, kind: types.Array, array: Any, kinds: Any, index: Any, count: int = 1) -> Any:
+    """The pointer to `count` entries of a C-ordered array. The `index` is a list of integers of these `kinds`."""
     model = context.data_model_manager[kind]
-    offset, *rest = (context.cast(builder, value, own, types.intp) for value, own in zip(index, kinds, strict=True))
-    for axis, place in enumerate(rest, 1):
-        offset = builder.add(
-            builder.mul(offset, builder.extract_value(model.get(builder, array, "shape"), axis)), place
-        )
+    shape = cgutils.unpack_tuple(builder, model.get(builder, array, "shape"))
+    places = [context.cast(builder, value, own, types.intp) for value, own in zip(index, kinds, strict=True)]
+    if context.enable_boundscheck:
+        last = builder.add(places[-1], places[-1].type(count - 1))
+        for place, length in zip([*places, last], [*shape, shape[-1]], strict=True):
+            cgutils.do_boundscheck(context, builder, place, length)
+    offset = places[0]
+    for place, length in zip(places[1:], shape[1:], strict=True):
+        offset = builder.add(builder.mul(offset, length), place)
     return builder.gep(model.get(builder, array, "data"), [offset], inbounds=True)
 
 
@@ -40,7 +44,7 @@ class _Lower(Lower):
     def _entry(self, array: Any, index: Any) -> Any:
         kind, kinds = self.typeof(array.name), self.typeof(index.name)
         several = isinstance(kinds, types.BaseTuple)
-        if self.context.enable_boundscheck or not names_an_entry(kind, kinds := kinds if several else [kinds]):
+        if not names_an_entry(kind, kinds := kinds if several else [kinds]):
             return None
         value = self.loadvar(index.name)
         values = [self.builder.extract_value(value, k) for k in range(len(kinds))] if several else [value]

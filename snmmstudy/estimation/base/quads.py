@@ -41,16 +41,9 @@ def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 
 
 def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """From an array and a tuple of integers. NUMBA_BOUNDSCHECK=1 checks both ends of the quad."""
+    """From an array and a tuple of integers."""
     index = [builder.extract_value(values[1], k) for k in range(len(kinds[1]))]
-    if context.enable_boundscheck:
-        shape = cgutils.unpack_tuple(builder, context.make_array(kinds[0])(context, builder, values[0]).shape)
-        places = [context.cast(builder, *pair, types.intp) for pair in zip(index, kinds[1], strict=True)]
-        for place, length in zip(
-            [*places, builder.add(places[-1], places[-1].type(3))], [*shape, shape[-1]], strict=True
-        ):
-            cgutils.do_boundscheck(context, builder, place, length)
-    return builder.bitcast(address(context, builder, kinds[0], values[0], kinds[1], index), _VECTOR.as_pointer())
+    return builder.bitcast(address(context, builder, kinds[0], values[0], kinds[1], index, 4), _VECTOR.as_pointer())
 
 
 def _call(builder: Any, name: str, quad: Any) -> Any:

@@ -4,6 +4,7 @@ The pieces are exact for Haar wavelets, bumps and splines up to degree three. Fo
 error is about one part in a million.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -29,7 +30,7 @@ class Grid(NamedTuple):
     periodic: bool
     edges: Array  # (C + 1,), from the origin; the last is infinite
     inverse_widths: Array  # (C,)
-    buckets: Array  # the first cell of each of many equal slices; empty if the cells are equal
+    buckets: Array  # the first cell of each of many equal slices; empty if the cells are equal and dyadic
 
 
 class Pattern(NamedTuple):
@@ -62,7 +63,9 @@ class Table:
 
     def atoms(self, x: Array) -> Array:
         """The atoms at points of shape (n,), as a matrix (n, M)."""
-        return np.ascontiguousarray(self.evaluate(np.eye(len(self.names)), x).T)
+        values = np.zeros((len(x), len(self.names)))
+        _atoms(self.grid, self.pattern, self.pieces, np.array(x, float), values)
+        return values
 
     def evaluate(self, coefficients: Array, x: Array) -> Array:
         """Curves with coefficients (m, M) at points of shape (n,) or (m, n); the result has shape (m, n)."""
@@ -90,7 +93,9 @@ def from_entries(names: list[str], edges: Array, periodic: bool, cells: Array, a
     """Index the entries (cell, atom, piece), which are ordered by cell."""
     n_cells, length = len(edges) - 1, float(edges[-1] - edges[0])
     relative = np.append(edges[:-1] - edges[0], np.inf)
-    equal = np.ptp(np.diff(edges)) < 1e-13 * length / n_cells
+    # With powers of two a product finds the cell without rounding, which matters at a jump.
+    dyadic = math.frexp(length)[0] == math.frexp(n_cells)[0] == 0.5
+    equal = dyadic and np.array_equal(relative[:-1], np.arange(n_cells) * (length / n_cells))
     slices = np.arange(0 if equal else 16 * n_cells + 1) * (length / (16 * n_cells))
     buckets = (np.searchsorted(relative, slices, side="right") - 1).astype(np.int32)
     starts = np.searchsorted(cells, np.arange(n_cells + 1))
@@ -149,6 +154,14 @@ def _evaluate(grid: Grid, curves: Array, x: Array, values: Array) -> None:
         own = chain % len(curves)
         for i in range(x.shape[1]):
             values[chain, i] = curve_at(grid, curves, own, x[chain, i])
+
+
+@compiled
+def _atoms(grid: Grid, pattern: Pattern, pieces: Array, x: Array, values: Array) -> None:
+    for i in range(len(x)):
+        cell, u = locate(grid, x[i])
+        for k in range(pattern.starts[cell], pattern.starts[cell + 1]):
+            values[i, pattern.atoms[k]] = pieces[k, 0] + u * (pieces[k, 1] + u * (pieces[k, 2] + u * pieces[k, 3]))
 
 
 @compiled

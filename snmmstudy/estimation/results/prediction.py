@@ -35,7 +35,7 @@ from snmmstudy.estimation.saem.sampler import Sampler
 
 _ROWS = 4000  # predicted at once
 _CACHED = 32  # rows whose draws fit the processor's cache
-_LEAST_DRAWS = 400
+_LEAST_DRAWS, _PANEL_DRAWS = 400, 300
 
 
 def typical_subject(fit: Fitted, times: Array, given: Mapping[str, Any] | None) -> tuple[Panel, Structure]:
@@ -91,14 +91,13 @@ def own_curves(fit: Fitted, subjects: Array, level: float, whole_range: bool, co
 
 
 def _thinned(fit: Fitted) -> Fitted:
-    """With enough of the draws for a small panel; an odd stride takes every chain in turn."""
-    average, spread, stride = fit.solution.average, fit.solution.spread, len(fit.solution.average.fixed) // 250 | 1
-    fewer = Draws(spread.fixed[::stride], spread.effects[::stride], spread.coefficients[::stride])
-    if stride == 1 or spread.effects is not average.effects:
+    """With enough of a posterior's draws for a small panel."""
+    average, spread = fit.solution.average, fit.solution.spread
+    if len(average.fixed) <= _PANEL_DRAWS or spread.effects is not average.effects:
         return fit
-    return replace(
-        fit, solution=replace(fit.solution, average=replace(fewer, fixed=average.fixed[::stride]), spread=fewer)
-    )
+    some = fit.rng(5).choice(len(average.fixed), _PANEL_DRAWS, replace=False)
+    fewer = Draws(spread.fixed[some], spread.effects[some], spread.coefficients[some])
+    return replace(fit, solution=replace(fit.solution, average=replace(fewer, fixed=average.fixed[some]), spread=fewer))
 
 
 def _known(fit: Fitted, subjects: Array, rows: Panel, with_limits: bool) -> tuple[Array, Curves]:

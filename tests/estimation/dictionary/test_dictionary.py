@@ -97,3 +97,9 @@ def test_default_atoms_stay_tame_beyond_the_data():
 def test_a_bad_family_is_explained(entry, words):
     with pytest.raises(InputError, match=words):
         Dictionary([entry])
+
+
+@pytest.mark.parametrize("period", [2, 49, 64, 98, 103])
+def test_a_time_on_a_jump_belongs_to_the_later_cell(period):
+    dictionary, x = Dictionary([families.Constant(), families.Haar([0, 1], (0, period))]), np.arange(4) * period / 4
+    np.testing.assert_allclose(tabulate(dictionary, 0, period, True).atoms(x), dictionary(x), atol=1e-9)
