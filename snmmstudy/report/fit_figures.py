@@ -74,9 +74,12 @@ def observed_times(fit: Fit) -> Array:
 
 
 def _band(axes: Axes, curve: pd.DataFrame, alpha: float = 0.25, **style: Any) -> None:
-    x = plain_times(curve["time"])
-    axes.fill_between(x, curve["lower"], curve["upper"], color=style["color"], alpha=alpha, linewidth=0)
-    axes.plot(x, curve["estimate"], **style)
+    x, (estimate, lower, upper) = (
+        plain_times(curve["time"]),
+        (curve[name].to_numpy() for name in ("estimate", "lower", "upper")),
+    )
+    axes.fill_between(x, lower, upper, color=style["color"], alpha=alpha, linewidth=0)
+    axes.plot(x, estimate, **style)
 
 
 def _over_the_data(figure: Figure, axes: Axes, fit: Fit, colours: Array) -> Figure:

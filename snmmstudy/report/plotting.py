@@ -50,5 +50,5 @@ def plot(fit: Fit, kind: str = "curve", level: float = 0.95) -> Figure:
         raise InputError("plot needs a fitted SNMM or NLME")
     if kind in ("velocity", "aligned") and not isinstance(fit, CurveFitter):
         raise InputError(f"the {kind} plot is for SNMM, and not for a known function")
-    with styled(for_page=False):
+    with styled():
         return _KINDS[kind](fit, level)

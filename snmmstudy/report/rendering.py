@@ -9,32 +9,38 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, Tick
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontEntry, findfont, fontManager, get_font
+from matplotlib.font_manager import findfont, get_font
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
+from PIL import Image
 
 from snmmstudy.files import replacing
+from snmmstudy.report.style import FONT
 
-FONT, _TRIMMED = "DejaVu Sans", "DejaVu Sans Latin"
+_LATIN = frozenset([*map(chr, range(32, 127)), "\N{MINUS SIGN}", "\n"])
 
 
 def render(figure: Figure) -> tuple[bytes, bytes]:
     """The two files' contents. The figure is not to be changed afterwards."""
-    FigureCanvasAgg(figure)  # so that the layout and the PNG share their measurements of text
+    canvas = FigureCanvasAgg(figure)  # so that the layout and the PNG share their measurements of text
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
             _copy_ticks(axis)
             _remember_ticks(axis)
+    _lighten_font(figure)
+    figure.set_dpi(dpi := mpl.rcParams["savefig.dpi"])
     if engine := figure.get_layout_engine():  # settled once, since savefig would draw twice for each format
-        figure.set_dpi(mpl.rcParams["savefig.dpi"])
         engine.execute(figure)
         with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
             figure.set_layout_engine(None)
-    figure.savefig(png := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
+    canvas.draw()
+    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    picture.save(png := io.BytesIO(), "png", compress_level=3, dpi=(dpi, dpi))
     for axes in figure.axes:
         _pin_labels(axes)
     figure.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
@@ -84,21 +90,27 @@ def _pin_labels(axes: Axes) -> None:
             vars(axis)["_get_ticklabel_bboxes"] = lambda *arguments: ([], [])
 
 
-@cache
-def fonts() -> list[str]:
-    """`FONT`, after a copy of its Latin letters: cutting the whole font down takes longer than drawing most PDFs.
+def _lighten_font(figure: Figure) -> None:
+    """Use a copy of the font's Latin letters if they are enough: cutting all of it down is most of a PDF's time."""
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.get_majorticklabels()  # which writes them
+    texts = figure.findobj(Text)
+    if all(_LATIN.issuperset(text.get_text()) for text in texts) and (path := _latin_font()):
+        for text in texts:
+            text.get_fontproperties().set_file(path)
 
-    The two share a name, which SVG and PostScript would confuse.
-    """
+
+@cache
+def _latin_font() -> str | None:
     path = Path(mpl.get_cachedir(), f"snmmstudy-latin-{mpl.__version__}.ttf")
     with suppress(OSError):
         try:
             get_font(str(path))
         except (OSError, RuntimeError):  # missing, or damaged
             _trim(path)
-        fontManager.ttflist.append(FontEntry(fname=str(path), name=_TRIMMED, weight=400, size="scalable"))
-        return [_TRIMMED, FONT]
-    return [FONT]
+        return str(path)
+    return None
 
 
 def _trim(path: Path) -> None:
@@ -109,7 +121,7 @@ def _trim(path: Path) -> None:
     )
     options.drop_tables += ["FFTM", "GDEF", "GPOS", "GSUB", "MATH"]
     cutter = subset.Subsetter(options)
-    cutter.populate(unicodes=[*range(32, 127), ord("\N{MINUS SIGN}")])
+    cutter.populate(unicodes=map(ord, _LATIN))
     with subset.load_font(str(findfont(FONT)), options) as font, replacing(path) as temporary:
         cutter.subset(font)
         font.save(temporary)

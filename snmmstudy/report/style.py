@@ -10,12 +10,10 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from snmmstudy.report.rendering import FONT, fonts
-
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")  # Okabe and Ito's
 DASHES = ("-", "--", "-.", (0, (2, 1)), (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
 MARKERS = "osD^vPX"
-GREY = "#777777"
+GREY, FONT = "#777777", "DejaVu Sans"
 _PLACES = {
     "joint_saem": 0,
     "pilot": 0,
@@ -28,6 +26,7 @@ _PLACES = {
 }
 _SETTINGS: Any = {
     "text.parse_math": False,  # a user's $x$ is text
+    "font.family": FONT,
     "pdf.fonttype": 42,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -54,9 +53,9 @@ class _Shown(Figure):
 
 
 @contextmanager
-def styled(for_page: bool = True) -> Iterator[None]:
-    """The project's style, without touching the user's own. A figure that a user may edit gets the whole font."""
-    with mpl.rc_context(_SETTINGS | {"font.family": fonts() if for_page else FONT}), warnings.catch_warnings():
+def styled() -> Iterator[None]:
+    """The project's style, without touching the user's own."""
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("ignore", module="seaborn")
         yield

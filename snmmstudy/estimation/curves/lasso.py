@@ -17,6 +17,7 @@ from snmmstudy.estimation.problem.state import Chains, CurveStep, Problem, recen
 
 TOLERANCE = 1e-3  # of the KKT conditions, as a share of each atom's penalty
 _MOST_SWEEPS = 100_000
+_SPARE = 7  # columns for what the outsiders add, since additions to a single one would wait for each other
 
 
 def threshold(residual_variance: float, gamma: float, n_atoms: int) -> float:
@@ -28,9 +29,9 @@ class WorkingSet(NamedTuple):
     """Room for the atoms that a descent moves. They have places, in the order in which they came."""
 
     members: Array  # (M,)
-    slots: Array  # (M,), each atom's place, or M
-    block: Array  # (M, padded M + 1), their part of X'X
-    slopes: Array  # (padded M,), their gradient
+    slots: Array  # (M,), each atom's place; an outsider has a spare column of the block
+    block: Array  # (M, W), their part of X'X
+    slopes: Array  # (W,), their gradient
     packed: Array  # (M, 4), their coefficients, penalties, diagonal entries and the inverses of those
     penalties: Array  # (M,), by atom
     gradient: Array  # (M,), by atom
@@ -39,7 +40,7 @@ class WorkingSet(NamedTuple):
     def room(cls, n_atoms: int) -> "WorkingSet":
         """For a dictionary of this size."""
         (members, slots), (penalties, own) = np.empty((2, n_atoms), np.int64), np.empty((2, n_atoms))
-        width = padded(n_atoms + 1)
+        width = padded(n_atoms + _SPARE)
         return cls(members, slots, np.zeros((n_atoms, width)), np.zeros(width), np.empty((n_atoms, 4)), penalties, own)
 
 
@@ -103,7 +104,7 @@ def solve(regression: Regression, level: float, coefficients: Array, working: Wo
     members, slots, block, _, _, penalties, own = working
     n_atoms, size, count, budget = len(coefficients), 0, 0, _MOST_SWEEPS
     for atom in range(n_atoms):
-        penalties[atom], slots[atom] = level * math.sqrt(regression.squares[atom]), n_atoms
+        penalties[atom], slots[atom] = level * math.sqrt(regression.squares[atom]), n_atoms + atom % _SPARE
         coefficients[atom] *= penalties[atom] != 0
         members[count] = atom
         count += coefficients[atom] != 0
@@ -119,7 +120,7 @@ def solve(regression: Regression, level: float, coefficients: Array, working: Wo
         budget -= _descend(working, size, regression.products, coefficients, accuracy, budget)
         gradient(regression, coefficients, members, size, own)
         for atom in range(n_atoms):
-            if abs(own[atom]) > penalties[atom] * (1 + accuracy) and slots[atom] == n_atoms and penalties[atom] > 0:
+            if abs(own[atom]) > penalties[atom] * (1 + accuracy) and slots[atom] >= n_atoms and penalties[atom] > 0:
                 members[count] = atom
                 count += 1
         if count == size:

@@ -5,13 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
+from snmmstudy.estimation.base.quads import store
 from snmmstudy.estimation.dictionary.table import Table, evaluate_curves
 from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.models.model import Model
@@ -53,19 +55,19 @@ class Mean(ABC):
         if self.whitener is not None:
             with np.errstate(all="ignore"):
                 return self.panel.total(self.whitener.squares(values))
-        _squares(values, self.panel.responses, self.panel.starts, squares)
+        sum_squares(values, self.panel.responses, self.panel.starts, squares)
         return squares
 
-    def watch(self, effects: Array) -> Callable[[], Array]:
-        """`squares` of an array that changes in place. The result is valid until the next call."""
-        return lambda: self.squares(effects)
+    def known(self, n_chains: int) -> "tuple[Known, Callable[[], Array]] | None":
+        """For a known function with white noise, its arguments' arrays, and the call that reads them."""
+        return None
 
 
 def terms(model: Model, panel: Panel, effects: Array) -> tuple[Array, Array, Array]:
     """The model's a, b and c at each observation, each (m, n)."""
     if model.kernel is None or panel.varying:
         phi = np.empty((effects.shape[2], len(effects), len(panel)))
-        _expand(np.ascontiguousarray(effects), panel.starts, np.zeros(len(phi), bool), phi)
+        expand(np.ascontiguousarray(effects), panel.starts, np.zeros(len(phi), bool), phi)
         return model.terms(_vary(phi, panel), panel.times)
     out = np.empty((3, len(effects), len(panel)))
     named_terms(model.code, np.ascontiguousarray(effects), panel.starts, panel.times, out)
@@ -136,6 +138,15 @@ class KnownShape:
         return KnownMean(self, panel)
 
 
+class Known(NamedTuple):
+    """What the compiled moves need in order to lay out a known function's arguments and to judge its values."""
+
+    responses: Array  # (n,)
+    starts: Array  # (N + 1,)
+    logged: Array  # (p,)
+    phi: Array  # (p, m, n), which the function reads
+
+
 class KnownMean(Mean):
     """A known function of time, the effects and other columns."""
 
@@ -147,56 +158,56 @@ class KnownMean(Mean):
         )
 
     def values(self, effects: Array) -> Array:
+        phi, call = self._bind(len(effects))
+        expand(np.ascontiguousarray(effects), self.panel.starts, self._logged, phi)
         with np.errstate(all="ignore"):
-            return self._bind(np.ascontiguousarray(effects))()
+            return call()
 
-    def watch(self, effects: Array) -> Callable[[], Array]:
+    def known(self, n_chains: int) -> tuple[Known, Callable[[], Array]] | None:
         if self.whitener is not None:
-            return super().watch(effects)
-        values, squares = self._bind(effects), np.empty(effects.shape[:2])
-        responses, starts = self.panel.responses, self.panel.starts
+            return None
+        phi, call = self._bind(n_chains)
+        return Known(self.panel.responses, self.panel.starts, self._logged, phi), call
 
-        def current() -> Array:
-            _squares(values(), responses, starts, squares)
-            return squares
-
-        return current
-
-    def _bind(self, effects: Array) -> Callable[[], Array]:
+    def _bind(self, n_chains: int) -> tuple[Array, Callable[[], Array]]:
         """Lay out the function's arguments once: on small data that costs as much as a call."""
         function, panel, logged = self.shape.function, self.panel, self._logged
-        phi = np.empty((len(logged), len(effects), len(panel)))
+        phi = np.empty((len(logged), n_chains, len(panel)))
         names, shape = panel.columns | dict(zip(self.shape.effects, phi, strict=False)), phi.shape[1:]
+        if callable(function):
+            evaluate = partial(function, panel.times, **names)
+        else:
+            evaluate = partial(expressions.evaluate, function, names | {"t": panel.times})
 
-        def current() -> Array:
-            _expand(effects, panel.starts, logged, phi)
+        def call() -> Array:
             if panel.varying:
                 _vary(phi, panel, logged)
-            if callable(function):
-                values = np.asarray(function(panel.times, **names), float)
-            else:
-                values = np.asarray(expressions.evaluate(function, names | {"t": panel.times}), float)
+            values = np.asarray(evaluate(), float)
             return values if values.shape == shape else np.broadcast_to(values, shape).copy()
 
-        return current
+        return phi, call
 
 
 Shape = CurveShape | KnownShape
 
 
 @compiled
-def _expand(effects: Array, starts: Array, logged: Array, phi: Array) -> None:
+def expand(effects: Array, starts: Array, logged: Array, phi: Array) -> None:
     """Write effects (m, N, p) at each observation into phi (p, m, n); those marked in `logged` are exponentiated."""
     for k in range(len(phi)):
         for chain in range(len(effects)):
             for i in range(effects.shape[1]):
                 value = math.exp(effects[chain, i, k]) if logged[k] else effects[chain, i, k]
-                for row in range(starts[i], starts[i + 1]):
+                whole = starts[i + 1] - (starts[i + 1] - starts[i]) % 4
+                for row in range(starts[i], whole, 4):
+                    store(value, phi, k, chain, row)
+                for row in range(whole, starts[i + 1]):
                     phi[k, chain, row] = value
 
 
 @compiled
-def _squares(values: Array, responses: Array, starts: Array, squares: Array) -> None:
+def sum_squares(values: Array, responses: Array, starts: Array, squares: Array) -> None:
+    """Write each subject's residual sum of squares about values (m, n) to `squares`, of shape (m, N)."""
     for chain in range(len(values)):
         for i in range(len(starts) - 1):
             total = 0.0

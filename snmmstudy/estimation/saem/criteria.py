@@ -9,8 +9,6 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.models.effects import Parameters, deviate
 from snmmstudy.estimation.problem.state import Chains, Problem, flatten, unflatten
 
-Statistics = list[Array]
-
 
 class _Criterion:
     def __init__(self, problem: Problem, start: Parameters, curve_is_drawn: bool) -> None:
@@ -25,34 +23,60 @@ class _Criterion:
 class MaximumLikelihood(_Criterion):
     """The missing data are phi. Statistics are taken about the starting means, so that no digits cancel."""
 
-    def statistics(self, chains: Chains, squares: Array, current: Parameters, rng: np.random.Generator) -> Statistics:
+    def statistics(self, chains: Chains, squares: Array, current: Parameters, rng: np.random.Generator) -> Array:
         """s1, s2 and s3, averaged over the chains; and the sampled fixed effects that have no random part."""
         deviations = chains.effects - self.origin
         if self._integrates:  # means that only place f are integrated out with it
             noise = rng.standard_normal(chains.fixed.shape)
             drawn = self.structure.regress(chains.effects, current.precision, chains.fixed, self.integrated, noise)
             deviations -= self.structure.means(drawn - chains.fixed)
-        flat = deviations.reshape(-1, deviations.shape[-1])
-        n_chains = len(squares)
-        return [
-            deviations.sum(axis=0) / n_chains,
-            flat.T @ flat / n_chains,
-            squares.sum() / n_chains,
-            chains.fixed[0].copy(),
-        ]
+        row = np.zeros(self._size)
+        _average_moments(deviations, squares, chains.fixed, *self._parts(row))
+        return row
 
-    def maximise(self, statistics: Statistics, chains: Chains, current: Parameters) -> Parameters:
+    @cached_property
+    def _size(self) -> int:
+        return self.origin.size + self.origin.shape[2] ** 2 + 1 + len(self.free)
+
+    def _parts(self, row: Array) -> tuple[Array, Array]:
+        """The subjects' s1 above the lower triangle of s2, (N + p, p); and the fixed effects, then s3."""
+        return row[: -1 - len(self.free)].reshape(-1, self.origin.shape[2]), row[-1 - len(self.free) :]
+
+    def maximise(self, statistics: Array, chains: Chains, current: Parameters) -> Parameters:
         """The M step. The chains then draw about the new beta."""
-        first, second, squares, sampled = statistics
-        structure = self.structure
-        start = self.start.fixed[None]
-        change = structure.regress(first + self.origin, current.precision, start, self.free) - start
-        means = structure.means(change)[0]
-        cross = means.T @ (first - means / 2)
-        scatter = second - cross - cross.T  # the sum of E (phi_i - A_i beta)(phi_i - A_i beta)'
-        fixed = np.where(self.free, self.start.fixed + change[0], sampled)
-        np.copyto(chains.fixed, fixed, where=self.free)
-        return Parameters(fixed, scatter * structure.estimated / self.n_subjects, float(squares) / self.n_observations)
+        structure, start, (moments, rest) = self.structure, self.start.fixed[None], self._parts(statistics)
+        best = structure.regress(moments[: self.n_subjects] + self.origin, current.precision, start, self.free)
+        np.copyto(chains.fixed, best, where=self.free)
+        covariance = np.empty(current.covariance.shape)
+        _recentre_scatter(moments, structure.means(best - start), structure.estimated, covariance)
+        return Parameters(np.where(self.free, best[0], rest[:-1]), covariance, rest.item(-1) / self.n_observations)
+
+
+@compiled
+def _average_moments(deviations: Array, squares: Array, fixed: Array, moments: Array, rest: Array) -> None:
+    (n_chains, n_subjects, size), share = deviations.shape, 1 / len(deviations)
+    for chain in range(n_chains):
+        for i in range(n_subjects):
+            rest[len(rest) - 1] += share * squares[chain, i]
+            for j in range(size):
+                moments[i, j] += share * deviations[chain, i, j]
+                for k in range(j + 1):
+                    moments[n_subjects + j, k] += share * deviations[chain, i, j] * deviations[chain, i, k]
+    for j in range(len(rest) - 1):
+        rest[j] = fixed[0, j]
+
+
+@compiled
+def _recentre_scatter(moments: Array, means: Array, estimated: Array, out: Array) -> None:
+    """Write the mean of E (phi_i - A_i beta)(phi_i - A_i beta)', where A_i beta has moved by `means` (1, N, p)."""
+    n_subjects = means.shape[1]
+    for j in range(len(out)):
+        for k in range(j + 1):
+            scatter = moments[n_subjects + j, k]
+            for i in range(n_subjects):
+                scatter -= means[0, i, j] * (moments[i, k] - means[0, i, k]) + moments[i, j] * means[0, i, k]
+            out[j, k] = scatter * estimated[j, k] / n_subjects
+            out[k, j] = out[j, k]
 
 
 class RestrictedLikelihood(_Criterion):
@@ -66,7 +90,7 @@ class RestrictedLikelihood(_Criterion):
         theta = Parameters(np.ones(len(self.free)), self.structure.estimated / self.n_subjects, 1 / self.n_observations)
         return flatten(theta)
 
-    def statistics(self, chains: Chains, squares: Array, current: Parameters, rng: np.random.Generator) -> Statistics:
+    def statistics(self, chains: Chains, squares: Array, current: Parameters, rng: np.random.Generator) -> Array:
         """Draw each chain's beta given its phi; return beta, s1 and s2, averaged over the chains."""
         structure = self.structure
         precision, noise = current.precision, rng.standard_normal((2, *chains.fixed.shape))
@@ -76,11 +100,11 @@ class RestrictedLikelihood(_Criterion):
             drawn = structure.regress(chains.effects, precision, chains.fixed, structure.latent, noise[1])
         row, room = np.zeros(len(self._shares)), np.empty(len(precision))
         _average(structure.covariates, structure.targets, chains.effects, chains.fixed, drawn, squares, room, row)
-        return [row]
+        return row
 
-    def maximise(self, statistics: Statistics, chains: Chains, current: Parameters) -> Parameters:
+    def maximise(self, statistics: Array, chains: Chains, current: Parameters) -> Parameters:
         """The M step."""
-        return unflatten(statistics[0] * self._shares, len(current.covariance))
+        return unflatten(statistics * self._shares, len(current.covariance))
 
 
 @compiled

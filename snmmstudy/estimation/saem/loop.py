@@ -22,7 +22,7 @@ from snmmstudy.estimation.problem.state import (
     unflatten,
 )
 from snmmstudy.estimation.saem import convergence
-from snmmstudy.estimation.saem.criteria import MaximumLikelihood, RestrictedLikelihood, Statistics
+from snmmstudy.estimation.saem.criteria import MaximumLikelihood, RestrictedLikelihood
 from snmmstudy.estimation.saem.guards import VarianceGuard, rescue_subjects
 from snmmstudy.estimation.saem.noise_step import NoiseStep
 from snmmstudy.estimation.saem.sampler import Sampler
@@ -59,7 +59,7 @@ class Saem:
         self.noise_step = NoiseStep(problem, schedule.burn_in, exact=isinstance(curve_step, KnownStep))
         if levels is not None:
             self.noise_step.start(chains, levels, start)
-        self.statistics: Statistics = []
+        self.statistics = np.empty(0)
         self.trace: list[Array] = []
         self.kept: dict[int, tuple[Array, Array, Array]] = {}
 
@@ -77,9 +77,8 @@ class Saem:
         simulated = self.criterion.statistics(chains, squares, theta, rng)
 
         # A step: s <- s + gamma_k (S - s).
-        if step_size < 1 and self.statistics:
-            simulated = [old + step_size * (new - old) for old, new in zip(self.statistics, simulated, strict=True)]
-        self.statistics = simulated
+        afresh = step_size == 1 or not self.statistics.size
+        self.statistics = simulated if afresh else self.statistics + step_size * (simulated - self.statistics)
 
         # M step.
         maximum = self.criterion.maximise(self.statistics, chains, theta)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.problem.means import Known, expand, sum_squares
 from snmmstudy.estimation.problem.named import Memory, Named, named_squares
 
 _WALK_ACCEPTANCE = 0.44
@@ -57,6 +58,16 @@ def run_named(moves: Moves, named: Named, memory: Memory, proposed: Array) -> No
         effects, squares = (moves.proposal, proposed) if move else (moves.effects, moves.squares)
         named_squares(named, memory, effects, moves.effects, squares)
         advance(moves, move, proposed)
+
+
+@compiled
+def advance_known(moves: Moves, move: int, values: Array, known: Known, proposed: Array) -> None:
+    """`advance` from a known function's values (m, n), up to its next arguments. One call costs less than three."""
+    if move > 0:
+        sum_squares(values, known.responses, known.starts, proposed)
+    advance(moves, move, proposed)
+    if move < len(moves.tolerances):
+        expand(moves.proposal, known.starts, known.logged, known.phi)
 
 
 @inlined

@@ -8,7 +8,7 @@ from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.problem.means import Mean
 from snmmstudy.estimation.problem.named import Memory
 from snmmstudy.estimation.problem.state import Chains, Problem
-from snmmstudy.estimation.saem.moves import Moves, advance, run_named
+from snmmstudy.estimation.saem.moves import Moves, advance, advance_known, run_named
 
 _SHARED_ACCEPTANCE = 0.3
 
@@ -71,10 +71,8 @@ class Sampler:
         if named:
             run_named(moves, named, Memory.room(len(effects), mean.panel), np.empty(squares.shape))
         else:
-            proposed = mean.watch(moves.proposal)
             with np.errstate(all="ignore"):
-                for move in range(n_moves + 1):
-                    advance(moves, move, proposed() if move else squares)
+                _run_in_turn(moves, mean)
         for _ in range(n_sweeps if self._has_shared else 0):
             self._move_shared(chains, mean, centres, precision, squares, variance, gain, rng)
         self._left = (mean, effects.tobytes(), squares)
@@ -114,3 +112,13 @@ class Sampler:
         chains.fixed[taken] += step[taken]
         centres[taken] += shift[taken]
         self.shared_scale *= 1 + gain * (taken.mean() - _SHARED_ACCEPTANCE)
+
+
+def _run_in_turn(moves: Moves, mean: Mean) -> None:
+    """All the moves of a model that NumPy evaluates."""
+    bound, proposed = mean.known(len(moves.effects)), np.empty(moves.squares.shape)
+    for move in range(len(moves.tolerances) + 1):
+        if bound:
+            advance_known(moves, move, bound[1]() if move else proposed, bound[0], proposed)
+        else:
+            advance(moves, move, mean.squares(moves.proposal) if move else proposed)
