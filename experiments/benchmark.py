@@ -165,8 +165,9 @@ def against_saemix(paths):
     ours = NLME(
         one_compartment, start, criterion="ml", lognormal=list(start), n_iterations=400, burn_in=300, n_chains=5
     )
-    theirs = r_seconds("saemix", frame)
-    return [row("NLME by SAEM, Theophylline", "R saemix", repeated(ours, frame, "Id", "Time", "Concentration"), theirs)]
+    # In turn, in case the machine's speed changes.
+    turns = [(repeated(ours, frame, "Id", "Time", "Concentration"), r_seconds("saemix", frame)) for _ in range(3)]
+    return [row("NLME by SAEM, Theophylline", "R saemix", *np.mean(turns, axis=0))]
 
 
 def against_sitar(paths):

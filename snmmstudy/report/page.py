@@ -36,7 +36,9 @@ class Page:
         self._markdown.append(markdown + "\n")
 
     def heading(self, text: str) -> None:
-        """Start a section."""
+        """Start a section, in place of one that has stayed empty."""
+        if self._blocks and self._blocks[-1]["kind"] == "heading":
+            del self._blocks[-1], self._markdown[-1]
         self._add(f"## {tables.markdown_text(text)}", kind="heading", text=text)
 
     def text(self, text: str) -> None:
@@ -68,12 +70,14 @@ class Page:
     def table(
         self, name: str, caption: str, shown: pd.DataFrame, data: pd.DataFrame | None = None, printed: bool = False
     ) -> None:
-        """A table. Its CSV holds `data` in full precision, or else `shown`."""
+        """A table. Its CSV holds `data` in full precision, or else `shown`. An empty one is only a file."""
         cells, stem = shown.astype(object).map(tables.number), self.folder / "tables" / name
         markdown = tables.to_markdown(cells)
         tables.write_csv(shown if data is None else data, stem.with_suffix(".csv"))
         write_text(stem.with_suffix(".md"), markdown)
         write_text(stem.with_suffix(".tex"), tables.to_latex(cells))
+        if cells.empty:
+            return
         words = [tables.is_text(cells[column]) for column in cells]
         block = {"caption": caption, "head": list(cells.columns), "rows": cells.to_numpy().tolist(), "words": words}
         self._add(f"{tables.markdown_text(caption)}\n\n{markdown.rstrip()}", kind="table", **block)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from snmmstudy import SNMM, load, load_results, tables
+from snmmstudy.report.page import Page
 from tests.helpers import bumps, cli
 
 IDS = {"s0": "<b>", "s1": "=1+1", "s2": "a_b%", "s3": r"$\x$", "s4": "007", "s5": "7", "s6": "a"}
@@ -106,4 +107,17 @@ def test_reports_load_in_a_browser_with_all_images_and_no_network(users_fit, qui
             assert len(widths) == len(list(folder.glob("figures/*.png"))) >= 7 and min(widths) > 500
             assert len([url for url in requests if not url.startswith("data:")]) == 1, address
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+            hidden = "[...document.querySelectorAll('.scroll')].some(box => box.scrollWidth > box.clientWidth)"
+            assert width < 1000 or not page.evaluate(hidden)
         browser.close()
+
+
+def test_a_page_leaves_out_an_empty_table_and_its_section(tmp_path):
+    page = Page(tmp_path, "title")
+    page.heading("Claims")
+    page.table("claims", "None was judged.", pd.DataFrame({"claim": pd.Series([], dtype=str)}))
+    page.heading("Figures")
+    page.text("words")
+    page.write()
+    assert (tmp_path / "report.md").read_text() == "# title\n\n## Figures\n\nwords\n"
+    assert "Claims" not in (tmp_path / "report.html").read_text() and (tmp_path / "tables/claims.csv").exists()

@@ -83,11 +83,11 @@ def noise_in_words(fit: Fitted) -> str:
     words = ["independent", _VARIANCES[str(table["variance"])]]
     if noise and noise.kind.correlated:
         unit = f"units of {fit.data.time}" if fit.data.clock.kind == "number" else "days"
-        manner = _MANNERS[noise.kind.correlation]
+        manner, share = _MANNERS[noise.kind.correlation], float(table["nugget"])
         words[0] = (
             f"each subject departs from its curve {manner}, with a range of {table['range']:.3g} {unit}"
             + " (shorter where the times are dense)" * noise.warped
-            + f", and {table['nugget']:.0%} of the variance is independent error"
+            + f", and {f'{share:.0%}' if share >= 0.01 else 'under 1%'} of the variance is independent error"
         )
     if table["tails"] == "heavy":
         words.append("outliers are discounted")
