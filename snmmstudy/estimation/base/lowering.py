@@ -3,6 +3,7 @@
 They rest on Numba's internals, so a version that they have not been tried with takes its own way.
 """
 
+import operator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -62,6 +63,17 @@ class _Lower(Lower):
         stored = self.typeof(array.name).dtype
         number = self.context.cast(self.builder, self.loadvar(value.name), self.typeof(value.name), stored)
         return self.context.pack_value(self.builder, stored, number, pointer)
+
+    def lower_binop(self, kind: Any, expression: Any, function: Any) -> Any:
+        """A square is a product. Numba's is a loop, which it leaves LLVM to unroll."""
+        if (
+            function is operator.pow
+            and expression.static_rhs == 2
+            and self.typeof(expression.lhs.name) == types.float64
+        ):
+            value = self.loadvar(expression.lhs.name)
+            return self.builder.fmul(value, value)
+        return super().lower_binop(kind, expression, function)
 
 
 class _KernelLibrary(JITCodeLibrary):

@@ -6,20 +6,23 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from snmmstudy.estimation.base.compiling import compiled
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
-from snmmstudy.estimation.base.quads import store
+from snmmstudy.estimation.base.quads import fill, load, store, total
 from snmmstudy.estimation.dictionary.table import Table, evaluate_curves
 from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.noise.filtering import NO_STEPS
 from snmmstudy.estimation.noise.whitening import Whitener
 from snmmstudy.estimation.problem.named import Named, named_terms, named_values
+
+# For the compiled moves: the responses (n,), the subjects' starts, which effects are logged, and phi (p, m, n).
+Known = tuple[Array, Array, Array, Array]
 
 
 class Mean(ABC):
@@ -58,8 +61,8 @@ class Mean(ABC):
         sum_squares(values, self.panel.responses, self.panel.starts, squares)
         return squares
 
-    def known(self, n_chains: int) -> "tuple[Known, Callable[[], Array]] | None":
-        """For a known function with white noise, its arguments' arrays, and the call that reads them."""
+    def known(self, n_chains: int) -> tuple[Known, Callable[[], Array]] | None:
+        """For a known function with white noise, its `Known` arrays, and the call that reads phi from them."""
         return None
 
 
@@ -138,15 +141,6 @@ class KnownShape:
         return KnownMean(self, panel)
 
 
-class Known(NamedTuple):
-    """What the compiled moves need in order to lay out a known function's arguments and to judge its values."""
-
-    responses: Array  # (n,)
-    starts: Array  # (N + 1,)
-    logged: Array  # (p,)
-    phi: Array  # (p, m, n), which the function reads
-
-
 class KnownMean(Mean):
     """A known function of time, the effects and other columns."""
 
@@ -167,7 +161,7 @@ class KnownMean(Mean):
         if self.whitener is not None:
             return None
         phi, call = self._bind(n_chains)
-        return Known(self.panel.responses, self.panel.starts, self._logged, phi), call
+        return (self.panel.responses, self.panel.starts, self._logged, phi), call
 
     def _bind(self, n_chains: int) -> tuple[Array, Callable[[], Array]]:
         """Lay out the function's arguments once: on small data that costs as much as a call."""
@@ -182,7 +176,7 @@ class KnownMean(Mean):
         def call() -> Array:
             if panel.varying:
                 _vary(phi, panel, logged)
-            values = np.asarray(evaluate(), float)
+            values = np.asarray(evaluate(), float, order="C")
             return values if values.shape == shape else np.broadcast_to(values, shape).copy()
 
         return phi, call
@@ -210,7 +204,10 @@ def sum_squares(values: Array, responses: Array, starts: Array, squares: Array) 
     """Write each subject's residual sum of squares about values (m, n) to `squares`, of shape (m, N)."""
     for chain in range(len(values)):
         for i in range(len(starts) - 1):
-            total = 0.0
-            for row in range(starts[i], starts[i + 1]):
-                total += (responses[row] - values[chain, row]) ** 2
-            squares[chain, i] = total
+            fours, whole = fill(0.0), starts[i + 1] - (starts[i + 1] - starts[i]) % 4
+            for row in range(starts[i], whole, 4):
+                residuals = load(responses, row) - load(values, chain, row)
+                fours += residuals * residuals
+            squares[chain, i] = total(fours)
+            for row in range(whole, starts[i + 1]):
+                squares[chain, i] += (responses[row] - values[chain, row]) ** 2

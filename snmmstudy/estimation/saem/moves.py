@@ -4,7 +4,7 @@
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from snmmstudy.estimation.base.compiling import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
@@ -61,13 +61,17 @@ def run_named(moves: Moves, named: Named, memory: Memory, proposed: Array) -> No
 
 
 @compiled
-def advance_known(moves: Moves, move: int, values: Array, known: Known, proposed: Array) -> None:
-    """`advance` from a known function's values (m, n), up to its next arguments. One call costs less than three."""
+def advance_known(fields: tuple[Any, ...], move: int, values: Array, known: Known, proposed: Array) -> None:
+    """`advance` from a known function's values (m, n), up to its next arguments.
+
+    This is called at every move, and Numba takes the `fields` of `Moves` quicker without their names.
+    """
+    moves, (responses, starts, logged, phi) = Moves(*fields), known
     if move > 0:
-        sum_squares(values, known.responses, known.starts, proposed)
+        sum_squares(values, responses, starts, proposed)
     advance(moves, move, proposed)
     if move < len(moves.tolerances):
-        expand(moves.proposal, known.starts, known.logged, known.phi)
+        expand(moves.proposal, starts, logged, phi)
 
 
 @inlined

@@ -116,9 +116,11 @@ class Sampler:
 
 def _run_in_turn(moves: Moves, mean: Mean) -> None:
     """All the moves of a model that NumPy evaluates."""
-    bound, proposed = mean.known(len(moves.effects)), np.empty(moves.squares.shape)
-    for move in range(len(moves.tolerances) + 1):
-        if bound:
-            advance_known(moves, move, bound[1]() if move else proposed, bound[0], proposed)
-        else:
+    proposed, count = np.empty(moves.squares.shape), len(moves.tolerances)
+    if (bound := mean.known(len(moves.effects))) is None:
+        for move in range(count + 1):
             advance(moves, move, mean.squares(moves.proposal) if move else proposed)
+        return
+    (known, call), fields = bound, tuple(moves)
+    for move in range(count + 1):
+        advance_known(fields, move, call() if move else proposed, known, proposed)

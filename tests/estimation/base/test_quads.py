@@ -10,7 +10,7 @@ from snmmstudy.estimation.base.quads import at_least, exp, fill, gather, load, r
 
 @compiled
 def _corner(values, flags, counts):
-    values[1, 2] += counts[len(counts) - 1] * flags[1]
+    values[1, 2] += counts[len(counts) - 1] * flags[1] + (0.5 * counts[0]) ** 2 + (2.0 * counts[0]) ** 3
     flags[0] = counts[0] > 0
 
 
@@ -37,7 +37,7 @@ def test_a_kernel_does_as_numpy_does_with_the_shortcuts_and_without(shortcuts, m
     expected = np.array(
         [2 * a - b / 3 + 1 / b, np.sqrt(a.clip(0.5)) * sums, np.exp(a), a.reshape(-1, 4)[:, ::-1].ravel() - 1.5]
     )
-    expected[1, 2] += 7
+    expected[1, 2] += 7 + 0.25 + 8
     np.testing.assert_allclose(out, expected, rtol=2e-13)
     assert flags.all()
 
