@@ -15,7 +15,7 @@ from snmmstudy.report import nested_loop, precision
 from snmmstudy.report.nested_loop import Panel
 from snmmstudy.report.page import Page
 from snmmstudy.report.power import CAUTION, power_table
-from snmmstudy.report.study_tables import curve_table, wide, with_errors
+from snmmstudy.report.study_tables import BANDS, curve_table, wide, with_errors
 from snmmstudy.report.style import DASHES, MARKERS, PALETTE, legend, line, literal, panels, styled
 from snmmstudy.study.results import parts, stack
 from snmmstudy.study.standard_errors import at_the_end
@@ -76,12 +76,12 @@ def _simulations(page: Page, keys: list[str], summary: pd.DataFrame, curves: pd.
     variances, ids = summary[~summary["parameter"].str.fullmatch(r"mu\d+")], [*keys, "method", "criterion"]
     variances = variances.assign(parameter=variances.get("meaning", variances["parameter"]))
     means = wide(variances, [*ids, "n_ok"], "parameter", with_errors(variances, "mean", "mean_mcse"))
-    scores = curve_table(curves)[["Median ISE", "Coverage", "Atoms or df"]]
+    scores = curve_table(curves)[["Median ISE", "Coverage", "Atoms or df", "Band", "Pointwise coverage"]]
     combined = pd.concat([means, scores], axis=1).rename(columns={"n_ok": "usable fits"})
     combined[keys] = combined[keys].astype(str)
     caption = (
         "Means over the fits that converged. Monte Carlo errors are in brackets. Points of one design and seed share "
-        "their data sets."
+        f"their data sets. {BANDS}"
     )
     numbers = at_the_end(summary.merge(curves.drop(columns="n_ok"), on=ids))
     page.table("sweep", caption, combined, numbers, printed=True)
@@ -91,7 +91,7 @@ def _simulations(page: Page, keys: list[str], summary: pd.DataFrame, curves: pd.
         "mse": [(f"MSE of {symbol(str(name))}", rows, "mse", "mse_mcse", None) for name, rows in by_parameter],
         "curve": [
             ("median ISE", curves, "median_ise", "median_ise_mcse", None),
-            ("coverage of the band", curves, "coverage", "coverage_mcse", None),
+            ("coverage of the pointwise band", curves, "pointwise_coverage", "pointwise_coverage_mcse", None),
         ],
     }
     page.heading("Figures")
