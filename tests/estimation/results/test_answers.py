@@ -117,13 +117,25 @@ def test_every_plot_and_the_summary_in_a_notebook(growth):
     assert "<table" in html and "variance of timing" in html and "&lt;b&gt;y" in html and "<b>y" not in html
 
 
-@pytest.mark.slow
-def test_the_likelihoods_error_covers_its_change_from_seed_to_seed():
+@pytest.fixture(scope="module")
+def likelihoods_by_seed():
+    """The Berkeley girls' log-likelihood and its Monte Carlo error, with a row for each of 12 seeds."""
     frame = dataset("berkeley_girls")
-    values, errors = np.transpose(
-        [SNMM("sitar", random_state=seed).fit(frame, "id", "age", "height").log_likelihood() for seed in range(12)]
-    )
+    fits = (SNMM("sitar", random_state=seed).fit(frame, "id", "age", "height") for seed in range(12))
+    return np.array([fit.log_likelihood() for fit in fits])
+
+
+@pytest.mark.slow
+def test_the_likelihoods_error_covers_its_change_from_seed_to_seed(likelihoods_by_seed):
+    values, errors = likelihoods_by_seed.T
     assert values.std(ddof=1) < 2.5 * errors.mean() < 10
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the SD is 1.96 over these 4 seeds, and 1.65 over 12")
+def test_the_likelihood_hardly_depends_on_the_seed(likelihoods_by_seed):
+    values, errors = likelihoods_by_seed[:4].T
+    assert values.std(ddof=1) < min(0.6, 2.5 * errors.mean())
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def test_each_group_has_its_own_answer():
 
 def test_the_cushing_patients_have_none():
     fit = SNMM("circadian", covariates="type", random_state=0).fit(dataset("cortisol"), "ID", "time", "conc")
-    assert fit.test_rhythm({"type": "cushing"}).p_value > 0.05 > 0.01 > fit.test_rhythm({"type": "normal"}).p_value
+    assert fit.test_rhythm({"type": "cushing"}).p_value > 0.05 > 1e-4 > fit.test_rhythm({"type": "normal"}).p_value
 
 
 def test_the_period_is_found(free, tmp_path):

@@ -27,9 +27,22 @@ def test_the_contrast_has_the_second_wave(by_group):
     assert by_group.sigma2_ == pytest.approx(0.25, rel=0.15) and not by_group.notes_
 
 
-def test_with_one_shape_the_difference_is_shrunk_away():
-    contrast = daily(curve_by="group").fit(cases.other_shape(size=0)).contrast(HOURS, **GROUPS)["estimate"]
-    assert np.abs(np.fft.rfft(contrast)[4:]).max() * 2 / len(HOURS) < 0.02  # the data's own are about 0.08
+@pytest.fixture(scope="module")
+def spurious_amplitudes():
+    """The amplitude of each harmonic in the contrast of two groups that have one shape."""
+    fit = daily(curve_by="group").fit(cases.other_shape(size=0))
+    contrast = fit.contrast(HOURS, **GROUPS)["estimate"]
+    return np.abs(np.fft.rfft(contrast)) * 2 / len(HOURS)
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the second harmonic is 0.064; the data's own is 0.136")
+def test_with_one_shape_the_difference_is_shrunk_away(spurious_amplitudes):
+    assert spurious_amplitudes[2:].max() < 0.06
+
+
+def test_with_one_shape_the_higher_harmonics_are_shrunk_away(spurious_amplitudes):
+    assert spurious_amplitudes[3] < 0.06
+    assert spurious_amplitudes[4:].max() < 0.02  # the data's own are about 0.08
 
 
 def test_a_new_subject_follows_its_groups_curve(by_group):
@@ -71,6 +84,34 @@ def test_numbers_can_name_the_groups_of_a_growth_curve():
     gained = fit.contrast([10, 15.5], **groups)["estimate"] - plain.contrast([10, 15.5], **groups)["estimate"]
     np.testing.assert_allclose(gained, [0, 2.5], atol=0.7)  # the children's own timings blur the bump
     assert fit.test_shape("arm").p_value < 0.01
+
+
+@pytest.fixture(scope="module")
+def small_bump():
+    """A fit to three arms of children, of which arm 20 alone has a narrow bump of 1.5 at age 15.5."""
+    frame = cases.children(45).assign(arm=lambda rows: rows["subject"] % 3 * 10)
+    frame["response"] += (frame["arm"] == 20) * 1.5 * np.exp(-((frame["time"] - 15.5) ** 2))
+    return SNMM("sitar", curve_by="arm", random_state=0).fit(frame)
+
+
+def bump_height(fit, arm):
+    """How far an arm's contrast with arm 0 stands at age 15.5 above its mean on the two sides."""
+    before, top, after = fit.contrast([14, 15.5, 17.5], at={"arm": arm}, versus={"arm": 0})["estimate"]
+    return top - (before + after) / 2
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the height found is 0.21")
+def test_a_small_bump_shows_in_its_arms_contrast(small_bump):
+    assert bump_height(small_bump, arm=20) > 0.7
+
+
+def test_an_arm_without_the_bump_shows_none(small_bump):
+    assert abs(bump_height(small_bump, arm=10)) < 0.7
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the p-value is 0.035")
+def test_a_small_bump_is_another_shape(small_bump):
+    assert small_bump.test_shape("arm").p_value < 0.01
 
 
 def test_occasions_within_a_subject():
