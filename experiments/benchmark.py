@@ -206,8 +206,15 @@ elif mode == "fits":
     simulation.run(settings, Path(folder))
 else:
     pipeline.execute(pipeline.Plan(settings), Path(folder))
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-print(json.dumps({"seconds": time.perf_counter() - started, "megabytes": peak, **extra}))
+seconds = time.perf_counter() - started
+if sys.platform == "linux":
+    # Here ru_maxrss starts at the parent's peak, while VmHWM starts afresh with each program.
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    kilobytes = int(status["VmHWM"].removesuffix("kB"))
+else:
+    largest = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    kilobytes = largest / 2**10 if sys.platform == "darwin" else largest
+print(json.dumps({"seconds": seconds, "megabytes": kilobytes / 2**10, **extra}))
 """
 
 
