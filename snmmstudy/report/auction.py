@@ -13,7 +13,7 @@ from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.estimation.fitter import Fitter as Fit
 from snmmstudy.estimation.results.summary import effect_names, noise_in_words
 from snmmstudy.formats.files import read_json
-from snmmstudy.report import claims, comparison, fit_figures
+from snmmstudy.report import auction_claims, claims, comparison, fit_figures
 from snmmstudy.report import fit as single
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import method_label, with_errors
@@ -44,6 +44,8 @@ def report(folder: Path, trust: bool) -> str:
     lasso = fits.get("lasso_saem", fit)
     assert isinstance(lasso, CurveFitter)
     judged = claims.auctions(lasso.method, lasso.curve_draws(), lasso.atoms_["inclusion"], lasso.residuals())
+    judged += auction_claims.atoms(lasso.method, lasso.atoms_["inclusion"], len(lasso.curve_draws()))
+    judged += auction_claims.bids(lasso.method, lasso.residuals(), settings.auction.days) + auction_claims.UNTESTED
     page.heading("The paper's claims")
     claims.write(page, judged, "They are about one fit, so its errors are over its last curves, or over the auctions.")
     if as_published and "lasso_saem" in fits:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from snmmstudy.errors import InputError
 from snmmstudy.formats.tables import symbol, write_csv
-from snmmstudy.report import nested_loop, precision
+from snmmstudy.report import claims, nested_loop, precision, sweep_claims
 from snmmstudy.report.nested_loop import Panel
 from snmmstudy.report.page import Page
 from snmmstudy.report.power import CAUTION, power_table
@@ -51,6 +51,9 @@ def report(folder: Path) -> str:
             write_csv(tables[name], folder / f"{name}.csv")
         labels = ["noise_kind"] * ("noise_kind" in tables["summary"])
         _simulations(page, [*keys, *labels], tables["summary"], tables["curves"])
+        if len(judged := sweep_claims.table(points)):
+            page.heading("The paper's claims")
+            claims.write(page, judged, f"{claims.RULE} {sweep_claims.RULE}")
     return page.write()
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from snmmstudy.report import claims
+from snmmstudy.report import atom_claims, claims
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import with_errors
 from snmmstudy.report.style import MARKERS, PALETTE, legend, panels, styled
@@ -55,7 +55,7 @@ def report(folder: Path) -> str:
         f"{(events['failure_rate'] <= events['allowed_rate']).sum()} of the {len(events)} failure rates are within "
         "what is allowed."
     )
-    claims.write(page, claims.theory(events))
+    claims.write(page, claims.theory(events) + atom_claims.incoherence(coherence))
     with styled():
         page.figure(
             "slack",
