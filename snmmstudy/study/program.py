@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from snmmstudy.errors import InputError, ProgramError
 from snmmstudy.study import watchdog
@@ -56,12 +56,12 @@ def run(words: Sequence[str], scratch: Path) -> None:
     # A pipe would keep us waiting for any child that the program leaves running.
     with (scratch / "stderr").open("w+b") as errors:
         process = subprocess.Popen(
-            words,
+            [shutil.which(words[0]) or words[0], *words[1:]],  # Windows would not find a .bat or .cmd by itself
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=errors,
             env=environment,
-            start_new_session=True,  # or Ctrl-C would reach it first, and be stored as its failure
+            **_own_group(),  # or Ctrl-C would reach it first, and be stored as its failure
         )
         try:
             _tell(lifeline, scratch, process.pid)
@@ -73,6 +73,13 @@ def run(words: Sequence[str], scratch: Path) -> None:
         if status:
             ending = f"exited with status {status}" if status > 0 else f"was killed by signal {-status}"
             raise ProgramError(f"{Path(words[0]).name} {ending}: {_tail(errors)}".removesuffix(": "))
+
+
+def _own_group() -> dict[str, Any]:
+    """The options of `Popen` that keep the terminal's Ctrl-C from a process."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
 
 
 def _tail(file: IO[bytes]) -> str:
@@ -93,7 +100,7 @@ def _lifeline() -> IO[bytes]:
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        start_new_session=True,
+        **_own_group(),
     )
     if sys.platform != "win32":
         starter.wait()  # it forks, and the child goes on

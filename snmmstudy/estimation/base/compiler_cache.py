@@ -6,6 +6,7 @@ edit or an upgrade then leads to a new folder, and never to old code. Any of the
 """
 
 import hashlib
+import os
 import re
 import sys
 from functools import cache
@@ -44,13 +45,20 @@ def _package_folder(module: str) -> Path:
 
 @cache
 def folder_name(module: str) -> str:
-    """The module's name, and a digest of its source and of all that it imports from its package, however indirectly."""
+    """A digest of a module's source and of all that it imports from its package, however indirectly."""
     package = _package_folder(module)
     files = [Path(str(sys.modules[module].__file__))]
     for file in files:  # the list grows as it is read
         files += [other for other in dict.fromkeys(_imported_files(file, package)) if other not in files]
     digest = hashlib.sha256("".join(map(_read, files)).encode())
-    return f"{module.rpartition('.')[2]}-{digest.hexdigest()[:16]}"
+    return digest.hexdigest()[:16]  # short, as Numba adds up to 130 characters, the module's name among them
+
+
+def without_length_limit(path: str) -> str:
+    """An absolute path in the form to which Windows does not apply its limit of 260 characters."""
+    if sys.platform != "win32" or path.startswith("\\\\?\\"):
+        return path
+    return "\\\\?\\" + (f"UNC{path[1:]}" if path.startswith("\\\\") else path)
 
 
 def writable_folder(module: str) -> Path:
@@ -60,7 +68,7 @@ def writable_folder(module: str) -> Path:
         roots.insert(0, Path(NUMBA_CONFIG.CACHE_DIR))
     refusals = []
     for root in roots:
-        folder = root / "snmmstudy-kernels" / folder_name(module)
+        folder = Path(without_length_limit(os.path.abspath(root)), "snmmstudy-kernels", folder_name(module))
         try:
             folder.mkdir(parents=True, exist_ok=True)
             TemporaryFile(dir=folder).close()
