@@ -25,6 +25,7 @@ from snmmstudy.estimation.noise.request import STOCK
 from snmmstudy.estimation.problem.means import CurveShape, KnownShape, Shape
 from snmmstudy.estimation.problem.state import Draws, Labels, Problem, Solution, flatten, unflatten
 from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.saved_contents import check_contents, outline
 from snmmstudy.estimation.results.saved_noise import from_format_2, pack_noise, unpack_noise, unpack_request
 from snmmstudy.estimation.tuning.records import Tuning
 
@@ -105,6 +106,7 @@ def pack(fit: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
     else:
         header["function"] = {"function": _text(shape.function), "effects": shape.effects, "logged": shape.logged}
     _refuse_missing_numbers(header, arrays)
+    header["contents"] = outline(header | {"arrays": arrays})
     return header, arrays
 
 
@@ -137,6 +139,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any, noise: 
         )
     from snmmstudy.estimation.results.saved_schema import checked, require  # only loading needs pydantic
 
+    check_contents(header, arrays)
     header = _migrated(header, arrays)
     arrays = checked(header, arrays)
     clock, labels = Clock(**header["clock"]), Labels(**header["labels"])
@@ -203,6 +206,9 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any, noise: 
         imputed=arrays.get("imputed"),
         **header["solution"],
     )
+    require("outliers" in arrays or not solution.noise.tails.is_heavy, "outliers is missing")
+    require("subject_factors" in arrays or not solution.noise.subjects.are_own, "subject_factors is missing")
+    require(("censored" in arrays) == ("imputed" in arrays), "censored or imputed is missing")
     shape = _shape(header, arrays, model)
     return Fitted(data, covariates, problem, shape, solution, arrays["unidentified"], header["seed"], header["tuning"])
 
