@@ -10,6 +10,7 @@ from importlib import import_module
 from snmmstudy import __version__
 
 _MODULES = {"run": "snmmstudy.run", "report": "snmmstudy.report.__main__", "refit": "snmmstudy.refit"}
+_NUMBER = re.compile(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)")
 # Each flag's setting and its help.
 _TEXTS = {
     "time": ("data.time", "the column of times: numbers, dates or clock times"),
@@ -48,14 +49,19 @@ _SWITCHES = {
 
 def quoted(text: str) -> str:
     """Text as a value of Hydra's, whatever it holds."""
+    if text == "???":  # OmegaConf's mark of a missing value has no escape, so an empty interpolation splits it
+        return "'?${oc.select:nothing,\"\"}??'"
     # Backslashes are doubled before an interpolation, for OmegaConf; and then before a quotation mark, for Hydra.
     text = re.sub(r"(\\*)\$\{", lambda found: found[1] * 2 + "\\${", text)
     return "'" + re.sub(r"(\\*)('|\Z)", lambda found: found[1] * 2 + "\\'" * len(found[2]), text) + "'"
 
 
-def _escaped(key: str) -> str:
-    """Text as a key of one of Hydra's mappings, which cannot be quoted."""
-    return re.sub(r"([\\()\[\]{}:=, ])", r"\\\1", key)
+def _reference(word: str, curve_by: str | None, formulas: str) -> str:
+    """COLUMN=GROUP as a pair, since Hydra cannot quote a mapping's keys. Either may hold ``=``."""
+    columns = [word[: sign.start()] for sign in re.finditer("=", word)]
+    covariates = [name for name in columns if name == curve_by or f"`{name}`" in formulas]
+    column = covariates[-1] if covariates else columns[0]
+    return f"[{quoted(column)},{quoted(word[len(column) + 1 :])}]"
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
@@ -97,13 +103,14 @@ def fit_overrides(words: Sequence[str]) -> list[str]:
     ids = list(map(quoted, given["subject"]))
     found = {"data.path": quoted(given["file"]), "data.subject": f"[{','.join(ids)}]" if ids[1:] else ids[0]}
     if given["reference"]:
-        pairs = [word.partition("=") for word in given["reference"]]
-        if not all(sign for _, sign, _ in pairs):
+        if not all("=" in word for word in given["reference"]):
             parser.error("--reference takes a column and one of its groups, such as --reference sex=male")
-        found["reference"] = "{" + ",".join(f"{_escaped(name)}:{quoted(group)}" for name, _, group in pairs) + "}"
+        formulas = " ".join([given["covariates"] or "", *given["settings"]])
+        pairs = [_reference(word, given["curve-by"], formulas) for word in given["reference"]]
+        found["reference"] = f"[{','.join(pairs)}]"
     for flag, (key, _) in (_TEXTS | _VALUES | _SWITCHES).items():
         if (value := given[flag]) is not None:
-            is_text = flag in _TEXTS and not (flag == "limit" and value.lstrip("-").replace(".", "", 1).isdigit())
+            is_text = flag in _TEXTS and not (flag == "limit" and _NUMBER.fullmatch(value))
             found[key] = quoted(value) if is_text else f"[{value}]" if flag == "method" else str(value)
     return ["+experiment=fit", *(f"{key}={value}" for key, value in found.items()), *given["settings"]]
 

@@ -129,6 +129,14 @@ class Settings(Group):
     def _default_is_none(cls, value: str | bool | None) -> str | bool | None:
         return None if value in ("identity", False) else value
 
+    @field_validator("reference", mode="before")
+    @classmethod
+    def _from_pairs(cls, given: Any) -> Any:
+        """``[[column, group], ...]`` can name any column, which a mapping on Hydra's command line cannot."""
+        if isinstance(given, list) and all(isinstance(pair, list) and len(pair) == 2 for pair in given):
+            return {str(column): group for column, group in given}
+        return given
+
     @model_validator(mode="after")
     def _agree(self) -> Self:
         check_choice("experiment", self.name, EXPERIMENTS)

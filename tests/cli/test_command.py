@@ -1,5 +1,6 @@
 """The `snmmstudy` command."""
 
+import html
 import subprocess
 import sys
 
@@ -8,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from snmmstudy import load_results
+from snmmstudy import load, load_results
 from snmmstudy.cli import command
 from snmmstudy.run import compose
 from tests import cases
@@ -83,3 +84,41 @@ def test_the_installed_command_finds_a_method_in_the_current_folder(tmp_path):
     launch = [sys.executable, "-P", "-c", "from snmmstudy.cli.command import main; main()"]
     done = subprocess.run([*launch, *words], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode and "No module named 'a_library_that_is_missing'" in done.stderr
+
+
+ODD = [
+    "Größe",
+    "a b, c",
+    'it\'s "x"',
+    "a=b",
+    "[a]{b}(c)",
+    "$a_$",
+    "${x}",
+    "a\\b\\",
+    "a.b",
+    "007",
+    "null",
+    "true",
+    "???",
+]
+
+
+@pytest.mark.parametrize("name", [*ODD, "²"])
+def test_any_name_passes_through_every_flag(name):
+    flags = [f"--{flag}={name}" for flag in ("subject", "time", "response", "cluster", "censored", "sheet", "curve-by")]
+    found = compose(command.fit_overrides([name, *flags, f"--reference={name}={name}", f"--limit={name}"]))
+    assert set(found.data.model_dump(exclude_none=True).values()) == {name}
+    assert (found.curve_by, found.reference) == (name, {name: name})
+
+
+def test_odd_names_reach_the_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mixed = " ".join(ODD)
+    names = {"subject": "???", "time": f"t {mixed}", "response": f"y {mixed}", "arm": f"arm {mixed}"}
+    frame = bumps(n_subjects=8).assign(arm=lambda rows: ["007" if row < 48 else mixed for row in rows.index])
+    frame.rename(columns=names).to_csv("a.csv", index=False)
+    flags = [f"--{flag}={names[flag]}" for flag in ("subject", "time", "response")]
+    flags += [f"--curve-by={names['arm']}", f"--reference={names['arm']}={mixed}", "-o", "out"]
+    run(*command.fit_overrides(["a.csv", *flags, "noise=white", "joint.max_iterations=30"]))
+    assert load("out/fit.zip").fitted_.data.levels == {names["arm"]: [mixed, "007"]}
+    assert f"{names['arm']} = {mixed}" in html.unescape((tmp_path / "out/report.html").read_text(encoding="utf-8"))
