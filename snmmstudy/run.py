@@ -27,8 +27,9 @@ from yaml import YAMLError
 from snmmstudy.cli.console import collect_seldom, plain_errors, stop_on_sigterm
 from snmmstudy.cli.sweep import Sweep, point_folder
 from snmmstudy.config.constants import unset_constants
+from snmmstudy.config.reading import unread
 from snmmstudy.config.sections import NOISES
-from snmmstudy.config.settings import EXPERIMENTS, Settings, differences, parse, unknown_key
+from snmmstudy.config.settings import EXPERIMENTS, Settings, differences, flatten, parse, unknown_key
 from snmmstudy.errors import InputError
 from snmmstudy.study.plan import PAPER_PARTS, Plan
 
@@ -36,9 +37,17 @@ _PACKAGE = Path(__file__).resolve().parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
 # A sweep's jobs may run on other machines, which the environment reaches.
 _SWEEP_DIR = "SNMMSTUDY_SWEEP_DIR"
-_TEXT_KEYS = {"output_dir", "covariates", "truth.fit", "auction.item", "auction.cache", "auction.sha256"} | {
-    f"data.{key}" for key in ("path", "subject", "time", "response", "sheet", "censored", "encoding")
-}
+_TEXT_KEYS = {
+    "output_dir",
+    "covariates",
+    "curve_by",
+    "truth.fit",
+    "auction.item",
+    "auction.cache",
+    "auction.sha256",
+} | {f"data.{key}" for key in ("path", "subject", "time", "response", "cluster", "sheet", "censored", "encoding")}
+# Stand-ins for the settings that have no default.
+_REQUIRED = {"fit": ["data.path=x", "data.subject=x", "data.wide=true"], "power": ["truth.fit=x"]}
 _NOT_TEXT = re.compile(r"(?<![^\[,]) *([+-]?(?:[\d_.]+(?:e[+-]?\d+)?|inf)|nan|true|false) *(?![^\],])", re.IGNORECASE)
 
 OmegaConf.register_new_resolver("divide", lambda a, b: a / b, replace=True)
@@ -92,16 +101,31 @@ def compose(overrides: Sequence[str]) -> Settings:
 
 def _plan(overrides: Sequence[str], settings: Settings | None = None) -> Plan:
     settings = settings or compose(overrides)
+    defaults = compose([f"+experiment={settings.name}", *_REQUIRED.get(settings.name, ())])
+    plan = _studies(overrides, settings, defaults)
+    typed = [key.lstrip("+~") for key in _choices(overrides)]
+    given = [key for key in typed if key.partition(".")[0] in Settings.model_fields]
+    given += differences(flatten(defaults.model_dump()), flatten(settings.model_dump()))  # as a file may set them
+    return replace(plan, unread=unread(given, [part.settings for part in plan.parts or [plan]]))
+
+
+def _part(label: str, settings: Settings) -> Plan:
+    """A study within another. It warns of no setting, since another part may read it."""
+    return replace(_studies([], settings, compose([f"+experiment={settings.name}"])), label=label)
+
+
+def _studies(overrides: Sequence[str], settings: Settings, defaults: Settings) -> Plan:
+    """The plan with its parts, or with its departures from the paper."""
     if settings.name == "paper":
         own = [word for word in overrides if not word.startswith("+experiment=")]
-        return Plan(settings, [], [replace(_plan([f"+experiment={name}", *own]), label=name) for name in PAPER_PARTS])
+        return Plan(settings, [], [_part(name, compose([f"+experiment={name}", *own])) for name in PAPER_PARTS])
     if settings.name == "robustness":
         values: dict[str, Any] = settings.model_dump() | {"name": "semiparam"}
         parts = {name: parse(values | {"truth": values["truth"] | {"noise": name}}) for name in NOISES}
-        return Plan(settings, [], [replace(_plan([], part), label=name) for name, part in parts.items()])
+        return Plan(settings, [], [_part(name, part) for name, part in parts.items()])
     if settings.name not in PAPER_PARTS:
         return Plan(settings)
-    changed = differences(compose([f"+experiment={settings.name}"]).identity(), settings.identity())
+    changed = differences(defaults.identity(), settings.identity())
     return Plan(settings, [key for key in changed if key.split(".")[0] not in ("seed", "joint")])
 
 

@@ -1,9 +1,12 @@
 """A run from start to end: claim the folder, do what is missing, and report."""
 
+import sys
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
+from snmmstudy.config.reading import unread_warnings
 from snmmstudy.config.settings import SIMULATIONS, Settings
 from snmmstudy.errors import InputError
 from snmmstudy.study import folders, single_fit
@@ -27,6 +30,12 @@ def inputs_of(settings: Settings) -> dict[str, str]:
     return _read(settings)[1]
 
 
+def warn_of_unread(keys: Sequence[str]) -> None:
+    """Name the settings that were given in vain."""
+    for text in unread_warnings(keys):
+        print(f"warning: {text}", file=sys.stderr)
+
+
 def check(plan: Plan, folder: Path | None = None) -> tuple[single_fit.Source | None, dict[str, str], Path]:
     """Find every fault that shows without fitting, and write nothing. Return the data, their hashes and the folder."""
     settings = plan.settings
@@ -47,8 +56,10 @@ def check(plan: Plan, folder: Path | None = None) -> tuple[single_fit.Source | N
 
 def execute(plan: Plan, folder: Path | None = None) -> Path:
     """Carry out a plan, in `folder` or else in the plan's own, and return the folder."""
+    if folder is None:  # a sweep has warned for its points
+        warn_of_unread(plan.unread)
     settings, (source, inputs, folder) = plan.settings, check(plan, folder)
-    with folders.claim(folder, settings, inputs, {"departures": plan.departures}):
+    with folders.claim(folder, settings, inputs, {"departures": plan.departures, "unread": plan.unread}):
         if source is not None:
             single_fit.run(settings, source, folder)
         elif settings.name == "theory":

@@ -67,6 +67,8 @@ class Sweep:
         """Check everything, record the points, and hold the folder."""
         from snmmstudy.cli import pipeline
 
+        unread = sorted(set.intersection(*(set(plan.unread) for plan in self.plans)))
+        pipeline.warn_of_unread(unread)
         known = {signature(point.values): point for point in self._earlier(self.folder)}
         order = [bare(key) for key in next(iter(known.values())).values] if known else map(bare, self.keys)
         keys = [next(key for key in self.choices if bare(key) == name) for name in order]
@@ -75,7 +77,8 @@ class Sweep:
             name = points.folder_name(values, [point.folder for point in known.values()])
             point = known.setdefault(signature(values), Point(name, values, True))
             pipeline.check(plan, self.folder / point.folder)
-        with folders.claim(self.folder, None, {}, {"points": [point._asdict() for point in known.values()]}):
+        entries = {"points": [point._asdict() for point in known.values()], "unread": unread}
+        with folders.claim(self.folder, None, {}, entries):
             yield
 
 

@@ -11,10 +11,12 @@ from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
 from snmmstudy import __version__
+from snmmstudy.config.reading import unread_warnings
 from snmmstudy.formats import tables
 from snmmstudy.formats.files import replacing, write_text
 from snmmstudy.report.rendering import render
 from snmmstudy.report.style import FONT
+from snmmstudy.study.folders import MANIFEST, read_manifest
 
 _TEMPLATES = Environment(
     loader=PackageLoader("snmmstudy.report", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
@@ -33,6 +35,8 @@ class Page:
         self._has_missing_letters = False
         for name in ("tables", "figures"):
             (folder / name).mkdir(exist_ok=True)
+        if (folder / MANIFEST).exists():  # here, so that no kind of report can leave them out
+            self.bullets(unread_warnings(read_manifest(folder).get("unread", [])), warning=True)
 
     def _add(self, markdown: str, **block: Any) -> None:
         self._blocks.append(block)

@@ -74,6 +74,7 @@ def _check_entries(manifest: Mapping[str, Any]) -> None:
         or not all(re.fullmatch(r"(?!\.+$)[\w.,=+-]+", name) for name in names)
         or not all(isinstance(text, str) for text in texts)
         or not isinstance(manifest["inputs"], dict)
+        or not isinstance(manifest.get("unread", []), list)
         or not (isinstance(manifest["points"], list) if kind == "sweep" else manifest["settings"]["name"] == kind)
     ):
         raise ValueError(kind)

@@ -18,6 +18,7 @@ class Plan:
     departures: list[str] = field(default_factory=list)  # the settings that are not the paper's
     parts: list["Plan"] = field(default_factory=list)  # the studies of `paper` or `robustness`
     label: str = ""  # a part's folder
+    unread: list[str] = field(default_factory=list)  # the settings that were given, and have no effect
 
     def default_folder(self, inputs: Mapping[str, str]) -> Path:
         """`output_dir`, or ``results/<experiment>/<hash of the settings>``, or the folder that it adds to."""
