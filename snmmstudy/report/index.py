@@ -9,6 +9,7 @@ from snmmstudy.formats.files import write_text
 from snmmstudy.formats.tables import latex_text
 from snmmstudy.report import claims, comparison
 from snmmstudy.report.page import Page
+from snmmstudy.report.study_tables import BANDS, band_names
 from snmmstudy.study.results import load_results, parts
 
 _TITLES = {
@@ -41,7 +42,7 @@ def report(folder: Path) -> str:
     if "summary" in results.tables:
         keys = ["experiment", "method", "criterion"]
         noise = results.summary[results.summary["parameter"] == "sigma2"][[*keys, "n_ok", "truth", "mean", "mse"]]
-        table = noise.merge(results.curves[[*keys, "median_ise", "coverage"]], on=keys)
+        table = noise.merge(results.curves[[*keys, "median_ise", "coverage", "band", "pointwise_coverage"]], on=keys)
         heads = [
             "Study",
             "Method",
@@ -51,9 +52,12 @@ def report(folder: Path) -> str:
             "Its mean",
             "Its MSE",
             "Median ISE",
-            "Band coverage",
+            "Coverage",
+            "Band",
+            "Pointwise coverage",
         ]
-        page.table("overview", "The simulations at a glance.", table.set_axis(heads, axis=1), table, printed=True)
+        shown = table.assign(band=band_names(table)).set_axis(heads, axis=1)
+        page.table("overview", f"The simulations at a glance. {BANDS}", shown, table, printed=True)
     verdicts = [pd.read_csv(path) for part in found if (path := part / "tables" / "verdicts.csv").exists()]
     if verdicts:
         counts = pd.concat(verdicts).groupby(["table", "verdict"]).size().unstack(fill_value=0).reset_index()

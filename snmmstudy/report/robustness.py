@@ -14,6 +14,7 @@ from snmmstudy.report.study_tables import with_errors
 from snmmstudy.report.style import MARKERS, legend, line, literal, panels, styled
 from snmmstudy.study import folders
 from snmmstudy.study.results import load_results, parts
+from snmmstudy.study.standard_errors import at_the_end
 
 _KEYS = ["noise_kind", "method", "criterion"]
 
@@ -25,7 +26,7 @@ def report(folder: Path) -> str:
         write_csv(results[name], folder / f"{name}.csv")
     table, measures = (
         results.curves,
-        {"median_ise": "Median ISE", "coverage": "Coverage", "held_out_rmse": "Held-out RMSE"},
+        {"median_ise": "Median ISE", "pointwise_coverage": "Pointwise coverage", "held_out_rmse": "Held-out RMSE"},
     )
     for name, rows in results.summary.groupby("parameter", sort=False):
         if not str(name).startswith("mu"):
@@ -38,16 +39,15 @@ def report(folder: Path) -> str:
         for ok, total in zip(table["n_ok"], table.filter(regex="^n_(ok|not_|err)").sum(axis=1), strict=True)
     ]
     for key, label in measures.items():
-        shown[label] = with_errors(table, key, f"{key}_mcse", key == "coverage")
+        shown[label] = with_errors(table, key, f"{key}_mcse", key == "pointwise_coverage")
     page = Page(folder, "Robustness: the methods under four kinds of noise")
     if "precision" in results.tables:
         page.bullets(precision.missed_targets(results.precision, ["noise_kind"]), warning=True)
     caption = (
-        "Over the fits that converged, with Monte Carlo errors in brackets. Coverage is pointwise, of the band that "
-        "each method's authors propose; for lasso_saem and semi_saem that is no confidence band. The true sigma2 "
-        "leaves the outliers out, and so do the held-out values."
+        "Over the fits that converged, with Monte Carlo errors in brackets. Coverage is that of each method's "
+        "pointwise confidence band. The true sigma2 leaves the outliers out, and so do the held-out values."
     )
-    page.table("robustness", caption, shown, table, printed=True)
+    page.table("robustness", caption, shown, at_the_end(table), printed=True)
     with styled():
         figure = _figure(table[table["criterion"] == settings.criteria[-1]], measures, settings.level)
         page.figure("robustness", "The same measures. Bars reach two Monte Carlo errors.", figure)
@@ -75,7 +75,7 @@ def _figure(table: pd.DataFrame, measures: dict[str, str], level: float) -> Figu
             )
             style = line(str(method), methods) | {"linestyle": "", "marker": MARKERS[place % 7], "markersize": 4}
             panel.errorbar(x, rows[key], 2 * rows[f"{key}_mcse"], **style)
-        if key.startswith("bias") or key == "coverage":
-            panel.axhline(level * (key == "coverage"), color="black", linewidth=0.8)
+        if key.startswith("bias") or key == "pointwise_coverage":
+            panel.axhline(level * (key == "pointwise_coverage"), color="black", linewidth=0.8)
         panel.set(ylabel=literal(label), xticks=range(len(kinds)), xticklabels=[literal(kind) for kind in kinds])
     return legend(figure)

@@ -8,7 +8,17 @@ import pandas as pd
 from snmmstudy.config.settings import KNOWN_METHODS, Settings
 from snmmstudy.estimation.models import NAMED
 from snmmstudy.formats.tables import write_csv
-from snmmstudy.report import calibration, claims, comparison, precision, study_figures, study_tables
+from snmmstudy.report import (
+    atom_claims,
+    bias_claims,
+    calibration,
+    claims,
+    comparison,
+    precision,
+    study_figures,
+    study_tables,
+    sweep_claims,
+)
 from snmmstudy.report.page import Page
 from snmmstudy.report.study_tables import wide, with_errors
 from snmmstudy.report.style import styled
@@ -152,9 +162,8 @@ def _performance(page: Page, settings: Settings, results: Results) -> None:
     )
     page.table(
         "curves",
-        f"The curve and its {level} band. Coverage is the share of points inside the band; the whole curve is judged "
-        "against the simultaneous band. The paper's band is the Monte Carlo error of an average, and no confidence "
-        "band.",
+        f"The curve and its {level} bands. {study_tables.BANDS} The whole curve is judged against the simultaneous "
+        "band. Atoms or df is the mean number of atoms in a fit, or a spline's degrees of freedom.",
         study_tables.curve_table(results.curves),
         results.curves,
         printed=True,
@@ -188,14 +197,18 @@ def _claims(page: Page, settings: Settings, results: Results, store: Store) -> l
     if results.manifest["departures"]:
         page.text("They are judged here under this run's settings, which are not the paper's.")
     if settings.name == "parametric":
-        claims.write(page, judged := claims.first_study(estimates, truth), claims.RULE)
+        judged = claims.first_study(estimates, truth) + bias_claims.first_study(estimates, truth)
+        claims.write(page, judged, claims.RULE)
         return judged
     axis, curve, shares = np.array(store.context["axis"]), np.array(store.context["truth"]), {}
     scored = estimates[(estimates["status"] == "ok") & (estimates["criterion"] == "reml") & estimates["ise"].notna()]
     for method, rows in scored.groupby("method", sort=False):
         curves = np.array([store.details(Task(r, str(method), "reml"))["estimate"] for r in rows["replicate"]])
         shares[str(method)] = claims.peak_shares(axis, curve, curves)
-    claims.write(page, judged := claims.second_study(estimates, truth, shares), claims.RULE)
+    judged = claims.second_study(estimates, truth, shares) + bias_claims.second_study(estimates, truth)
+    judged += atom_claims.second_study(estimates, atom_claims.stored_atoms(estimates, store))
+    judged += atom_claims.design(settings) + sweep_claims.ELSEWHERE
+    claims.write(page, judged, claims.RULE)
     if rises := [f"{name} {np.median(x):.0%}" for name, x in shares.items() if not np.isnan(x).any()]:
         page.text(f"{claims.PEAKS} The median fit's share of the true rise: {', '.join(rises)}.")
     return judged
@@ -290,7 +303,8 @@ def _figures(page: Page, settings: Settings, estimates: pd.DataFrame, store: Sto
     if curves:
         page.figure(
             "estimate",
-            "f and its estimates on one data set, each with its band.",
+            "f and its estimates on one data set. lasso_saem and semi_saem have the paper's band, and the others their "
+            "pointwise band.",
             study_figures.estimates(context, curves),
         )
     if examples:

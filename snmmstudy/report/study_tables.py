@@ -11,6 +11,11 @@ from snmmstudy.report.style import side_by_side
 from snmmstudy.study.results import Results
 from snmmstudy.study.standard_errors import at_the_end
 
+BANDS = (
+    "Coverage is the share of points inside the band that Band names: the one that the method's authors propose. The "
+    "paper's is the Monte Carlo error of an average, and no confidence band. Pointwise coverage is that of each "
+    "method's pointwise confidence band, and so compares like with like."
+)
 _STATISTICS = {"Mean": ("mean",), "MSE": ("mse",), "95% CI": ("ci_low", "ci_high")}
 
 
@@ -81,18 +86,25 @@ def _on_fewer(curves: pd.DataFrame, cells: list[str], measure: str) -> list[str]
     return [f"{cell}, on {count} of {usable}" if 0 < count < usable else cell for cell, count, usable in counts]
 
 
+def band_names(curves: pd.DataFrame) -> pd.Series:
+    """Which band each row's `coverage` is of."""
+    return curves["band"].replace({"monte_carlo": "paper's"})
+
+
 def curve_table(curves: pd.DataFrame) -> pd.DataFrame:
     """ISE, coverage, width and size, a row a method."""
+    pointwise = with_errors(curves, "pointwise_coverage", "pointwise_coverage_mcse", True)
     columns = {
         "Method": curves["method"].map(method_label),
         "Criterion": curves["criterion"],
         "Usable fits": curves["n_ok"],
         "Median ISE": _on_fewer(curves, with_errors(curves, "median_ise", "median_ise_mcse"), "ise"),
-        "Band": curves["band"].replace({"monte_carlo": "paper's"}),
+        "Band": band_names(curves),
         "Coverage": _on_fewer(curves, with_errors(curves, "coverage", "coverage_mcse", True), "coverage"),
         "Width": _on_fewer(curves, with_errors(curves, "band_width", "band_width_mcse"), "band_width"),
         "Whole curve": with_errors(curves, "simultaneous_coverage", "simultaneous_coverage_mcse", True),
         "Atoms or df": curves["n_atoms"].fillna(curves["spline_df"]),
+        "Pointwise coverage": _on_fewer(curves, pointwise, "pointwise_coverage"),
     }
     return pd.DataFrame(columns)
 

@@ -82,7 +82,10 @@ def summarise_curves(estimates: pd.DataFrame) -> pd.DataFrame:
         entry |= {"band": next(iter(usable["band"].dropna()), ""), "median_seconds": rows["seconds"].median()}
         entry |= {f"n_with_{column}": usable[column].count() for column in ("ise", *_MEANS)}
         errors = usable.get("held_out_rmse", pd.Series(dtype=float))
-        summary.append(entry | {"held_out_rmse": errors.mean(), "held_out_rmse_mcse": errors.sem()})
+        entry |= {"held_out_rmse": errors.mean(), "held_out_rmse_mcse": errors.sem()}
+        pointwise = usable.get("pointwise_coverage", pd.Series(dtype=float))
+        entry |= {"pointwise_coverage": pointwise.mean(), "pointwise_coverage_mcse": pointwise.sem()}
+        summary.append(entry | {"n_with_pointwise_coverage": pointwise.count()})
     return pd.DataFrame(summary)
 
 

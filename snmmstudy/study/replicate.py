@@ -238,7 +238,7 @@ def _bands(estimator: Any, times: Array, level: float) -> tuple[Array, dict[str,
     if isinstance(estimator, CurveFitter) and type(estimator).curve is Fitter.curve:
         fit = estimator.fitted_
         paper = estimator.method in _PAPER_BAND and len(fit.solution.average.fixed) > 1
-        names = ["monte_carlo"] if paper else ["pointwise", "simultaneous"]
+        names = ["monte_carlo", "pointwise"] if paper else ["pointwise", "simultaneous"]
         curves = partial(prediction.population, fit, times=times - fit.data.clock.centre)
         estimate, limits = bands.of_curves(fit, curves, level, names)
         return estimate, dict(zip(names, limits, strict=True))
@@ -266,7 +266,9 @@ def _score_curve(
         covered = ((lower <= yardstick.truth) & (yardstick.truth <= upper))[~np.isnan(lower)]
         if name == "simultaneous":
             row["simultaneous_coverage"] = float(covered.all())
-        elif len(covered):
+        if name == "pointwise" and len(covered):
+            row["pointwise_coverage"] = float(covered.mean())
+        if name == next(iter(limits)) and len(covered):  # the band that the method's authors propose
             row |= {"coverage": float(covered.mean()), "band_width": float(np.nanmean(upper - lower)), "band": name}
             if row["replicate"] == EXAMPLE:
                 details |= {"lower": _rounded(lower), "upper": _rounded(upper)}
@@ -297,6 +299,8 @@ def _describe(estimator: Fitter, settings: Settings, row: dict[str, Any], detail
     sizes = {j: size for j in used if names[j] != "1" and (size := abs(fit.coefficients[0, j]))}
     row["top_atom"] = names[max(sizes, key=sizes.__getitem__)] if sizes else ""
     details["atoms"] = dict(zip((names[j] for j in used), inclusion[used].round(4).tolist(), strict=True))
+    if settings.name == "semiparam" and estimator.method == "lasso_saem" and "gamma2" in estimator.trace_:
+        details["gamma2_trace"] = _rounded(estimator.trace_["gamma2"].to_numpy())  # for the claim on its stability
 
 
 def _keep_example(estimator: Fitter, frame: pd.DataFrame, details: dict[str, Any]) -> None:

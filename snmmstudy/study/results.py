@@ -183,6 +183,7 @@ def tabulate(stored: Iterable[dict[str, Any]], settings: Settings, names: list[s
         "held_out_rmse",
         *(f"p_{term}" for term in terms),
         *(f"{prefix}_{name}" for prefix in ("std_error", "ci_low", "ci_high") for name in names),
+        "pointwise_coverage",
     ]
     rows: list[list[Any]] = [
         [row.get(column) for column in columns]

@@ -60,5 +60,5 @@ def coverage_of(value: float, intervals: pd.DataFrame) -> Measured:
 
 
 def at_the_end(table: pd.DataFrame) -> pd.DataFrame:
-    """A summary that has gained columns, with the `COLUMNS` last, so that the released ones keep their places."""
-    return table[sorted(table.columns, key=lambda name: name in COLUMNS)]
+    """A summary that has gained columns, with those of later releases last, so that each keeps its place."""
+    return table[sorted(table.columns, key=lambda name: ("pointwise_coverage" in name, name in COLUMNS))]
