@@ -15,6 +15,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from omegaconf import OmegaConf
+
 HERE = Path(__file__).resolve().parent
 REPORTS = HERE.parent / "reports"
 RUN = [sys.executable, "-m", "snmmstudy.run"]
@@ -51,6 +53,12 @@ def publish(source, target):
     (target / "README.md").write_text(text.replace("/report.md)", "/README.md)"), encoding="utf-8")
 
 
+def frame(page, question, answer):
+    """Open a published page with its question, and end it with its answer."""
+    title, body = page.read_text(encoding="utf-8").split("\n", 1)
+    page.write_text(f"{title}\n\n{question}\n{body.rstrip()}\n\n## Answer\n\n{answer}\n", encoding="utf-8")
+
+
 def quote_benchmark(folder):
     """Keep the tables of docs/performance.md in step."""
     page = HERE.parent / "docs" / "performance.md"
@@ -74,6 +82,9 @@ def main():
                 folder = [f"output_dir='{work / name}'"] * (command[:3] == RUN)
                 subprocess.run(command + folder, check=True, cwd=HERE.parent)
                 publish(work / name, REPORTS / name)
+                for page, texts in OmegaConf.load(HERE / "questions.yaml").items():
+                    if f"{page}/".startswith(f"{name}/"):
+                        frame(REPORTS / page / "README.md", **texts)
                 if name == "benchmark":
                     quote_benchmark(work / name)
 
