@@ -7,4 +7,4 @@ sweeps/ablation:
   answer: >-
     The atoms give the accuracy. On the bumps the two methods' ISEs are within Monte Carlo error of each other, and on
     the paper's atoms the LASSO's is the lower. Drawing f adds a pointwise band that covers a few points more, and so
-    reaches its level; a sigma2 that is a little nearer the truth; and no gamma to choose.
+    reaches its level; and it has no gamma to choose. Its sigma2 is about as far above the truth as the LASSO's is below.

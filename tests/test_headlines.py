@@ -10,6 +10,8 @@ FIRST_STUDY = "paper/parametric"
 SECOND_STUDY = "paper/semiparam"
 REAL_DATA = "real_data"
 BENCHMARK = "benchmark"
+ABLATION = "sweeps/ablation"
+POINTWISE = "Coverage of the pointwise 95% band"
 FIGURE = r"\d+(?:\.\d+)?%?"
 
 
@@ -57,18 +59,31 @@ def largest(*sources):
     return lambda: max((source() for source in sources), key=float)
 
 
-def sigma2(method):
+def second_study(method):
     return {
         "Mean sigma2": cell(SECOND_STUDY, "σ²", Statistic="Mean", Method=method),
-        "Its MSE": cell(SECOND_STUDY, "σ²", Statistic="MSE", Method=method),
-    }
-
-
-def second_study(method):
-    return sigma2(method) | {
         "Median ISE": cell(SECOND_STUDY, "Median ISE", Method=method),
-        "Coverage of the 95% band": cell(SECOND_STUDY, "Coverage", Method=method),
+        POINTWISE: cell(SECOND_STUDY, "Coverage", Method=method, Band="pointwise"),
     }
+
+
+def swept(report, method, dictionary):
+    columns = {"Mean sigma2": "σ²", "Median ISE": "Median ISE", POINTWISE: "Pointwise coverage"}
+    return {ours: cell(report, theirs, method=method, dictionary=dictionary) for ours, theirs in columns.items()}
+
+
+def on(atoms, sources):
+    return {"Atoms": lambda: atoms} | sources
+
+
+def n_pairs(report, *verdicts):
+    """How many rows of the table of verdicts have only these."""
+
+    def count():
+        rows = [list(row.values())[3:] for row in table_rows(report_text(report)) if "lower limit" in row]
+        return str(sum(all(text.startswith(verdicts) for text in cells) for cells in rows))
+
+    return count
 
 
 def real_data(method):
@@ -84,12 +99,15 @@ def speed(work, against, column="Times faster"):
     return cell(BENCHMARK, column, Work=work, Against=against)
 
 
+PUBLISHED = cell(SECOND_STUDY, "σ²", Statistic="Mean", Method="lasso_saem, published")
 # The rows of the README's tables, in their order: the method, and the source of each column.
 ROWS = [
-    ("LASSO-SAEM, as published", sigma2("lasso_saem, published")),
-    ("`lasso_saem`", second_study("lasso_saem")),
-    ("`snm`, the paper's rival", second_study("snm")),
-    ("`joint_saem`", second_study("joint_saem (not in the paper)")),
+    ("LASSO-SAEM, as published", on("the paper's", {"Mean sigma2": PUBLISHED})),
+    ("`snm`, the paper's rival", on("a spline", second_study("snm"))),
+    ("`lasso_saem`", on("the paper's", swept(ABLATION, "lasso_saem", "paper"))),
+    ("`joint_saem`", on("the paper's", swept(ABLATION, "joint_saem", "paper"))),
+    ("`lasso_saem`", on("its default", swept("sweeps/dictionary", "lasso_saem", "auto"))),
+    ("`joint_saem`", on("its default", second_study("joint_saem (not in the paper)"))),
     ('`joint_saem`, `response_scale="auto"`', real_data("snmmstudy, auto scale")),
     ("`joint_saem`, the default scale", real_data("snmmstudy, default")),
     ("R `nlme` on the log scale, where positive", real_data("nlme_log")),
@@ -98,9 +116,11 @@ ROWS = [
 ]
 # Its sentences: the words around one figure, and the figure's source.
 SENTENCES = [
-    ("all {} identified cells", phrase(FIRST_STUDY, "published cells, agrees: {}, not identified")),
-    ("and {} of the second's", phrase(SECOND_STUDY, "published cells, agrees: {}")),
-    ("of the second's {}.", phrase(SECOND_STUDY, "Of {} published cells")),
+    ("all {} identified pairs", n_pairs(FIRST_STUDY, "agrees")),
+    ("and {} of the second's", n_pairs(SECOND_STUDY, "agrees")),
+    ("of the second's {}.", n_pairs(SECOND_STUDY, "agrees", "differs")),
+    ("band, and covers {}", cell(SECOND_STUDY, "Coverage", Method="lasso_saem")),
+    ("on only {} of the sets", cell(REAL_DATA, "Sets", Task="fill", Method="sitar")),
     ("on {} data sets with", phrase(SECOND_STUDY, "**Data sets:** {}")),
     ("true residual variance of {}", cell(SECOND_STUDY, "σ²", Statistic="True value")),
     ("On [{} real data sets]", phrase(REAL_DATA, "{} public data sets")),
