@@ -210,3 +210,85 @@ def free_running(seed=0, period=22.5, period_sd=0.2):
     level, gain, lag, own = rng.normal((0, 0, 0, period), (1, 0.15, 0.7, period_sd), (16, 4))[who].T
     wave = np.cos(2 * np.pi * (hour - 8 - lag) / own)
     return _frame(who, hour, 10 + level + 3 * np.exp(gain) * wave + rng.normal(0, 0.5, len(who)))
+
+
+def _hump(rng, n, time, level=0.0, scale=1.0, noise=0.4):
+    """10 + level + a hump of height 5 at time 5. The effects' SDs are 0.7 times `scale`, 0.08 and 0.2."""
+    who, t = np.repeat(range(n), len(time)), np.tile(time, n)
+    own, gain, lag = rng.normal(0, (0.7, 0.08, 0.2), (n, 3))[who].T
+    own *= np.broadcast_to(scale, n)[who]
+    mean = 10 + np.broadcast_to(level, n)[who] + own + 5 * np.exp(gain - (t - 5 - lag) ** 2 / 5)
+    return _frame(who, t, mean + rng.normal(0, np.broadcast_to(noise, n)[who]))
+
+
+def few_patients(seed=0, spread=3.0, noise=1.0):
+    """`shape_invariant`. 24 controls and 6 patients with the same curves: a test should reject 5%.
+
+    The patients' levels vary `spread` times as much, and their noise is `noise` times as large.
+    """
+    is_patient = np.arange(30) >= 24
+    rows = _hump(
+        np.random.default_rng(seed),
+        30,
+        np.linspace(0, 10, 8),
+        0,
+        np.where(is_patient, spread, 1),
+        np.where(is_patient, 0.4 * noise, 0.4),
+    )
+    return rows.assign(group=np.where(is_patient[rows.subject], "patient", "control"))
+
+
+def short_arm(seed=0):
+    """`shape_invariant`, `curve_by`. Group B is seen only to time 5, so nothing is known of it after that."""
+    rows = _hump(np.random.default_rng(seed), 24, np.linspace(0, 10, 11))
+    rows["group"] = np.where(rows.subject % 2, "B", "A")
+    return rows[(rows.group == "A") | (rows.time <= 5)].reset_index(drop=True)
+
+
+def numbered_arms(seed=0):
+    """`shape_invariant`. `arm` is 1, 2 or 3, and arm 2 is higher by 3. `x` is from 20 to 80, and changes nothing."""
+    rng, arm = np.random.default_rng(seed), np.arange(30) % 3 + 1
+    rows = _hump(rng, 30, np.linspace(0, 10, 8), 3.0 * (arm == 2))
+    return rows.assign(arm=arm[rows.subject], x=rng.uniform(20, 80, 30)[rows.subject])
+
+
+def tumours(seed=0):
+    """`shape_invariant` on the log scale, where f is a straight line, so a shift in time is a change of level.
+
+    Tumours of 100 grow by 0.14 a day in the controls and 0.08 on the drug: at day 16 their ratio is exp(-0.96). A mouse
+    leaves after its first reading over 1000, which is dropout at random.
+    """
+    rng, who, day = np.random.default_rng(seed), np.repeat(range(20), 8), np.tile(np.arange(0, 29, 4.0), 20)
+    rate = np.where(np.arange(20) < 10, 0.14, 0.08) * np.exp(rng.normal(0, 0.2, 20))
+    size = 100 * np.exp(rng.normal(0, 0.2, 20)[who] + rate[who] * day + rng.normal(0, 0.12, len(who)))
+    rows = _frame(who, day, size, group=np.where(who < 10, "control", "drug"))
+    was_over = (rows.response > 1000).groupby(who).transform(lambda over: over.shift(fill_value=False).cummax())
+    return rows[~was_over].reset_index(drop=True)
+
+
+def two_periods(seed=0, periods=(21.0, 24.0), lag=0.0, start=0.0, days=7):
+    """`circadian`, `estimate_period`. Each group has its own period. B peaks `lag` hours later from any `start`."""
+    rng, who, hour = (
+        np.random.default_rng(seed),
+        np.repeat(range(16), 8 * days),
+        np.tile(np.arange(0, 24 * days, 3.0), 16),
+    )
+    level, gain, own = rng.normal(0, (0.8, 0.1, 0.6), (16, 3))[who].T
+    wave = np.cos(2 * np.pi * (hour - 8 - lag * (who % 2) - own) / np.take(periods, who % 2))
+    return _frame(
+        who,
+        start + hour,
+        10 + level + 3 * np.exp(gain) * wave + rng.normal(0, 0.4, len(who)),
+        group=np.where(who % 2, "B", "A"),
+    )
+
+
+def flat_below_the_limit(seed=0):
+    """`circadian`, period 24. Group A has a rhythm. B has none, and nine tenths of its rows are below the limit."""
+    rng, who, hour = np.random.default_rng(seed), np.repeat(range(24), 12), np.tile(np.arange(0, 24, 2.0), 24)
+    flat = 6 + rng.normal(0, 0.3, 24)[who] + rng.normal(0, 0.5, len(who))
+    value = np.where(who % 2, flat, _rhythm(rng, who, hour, 8, 0.6))
+    limit = np.quantile(flat, 0.9).round(2)
+    return _frame(
+        who, hour, np.where(value < limit, f"<{limit}", value.round(3).astype(str)), group=np.where(who % 2, "B", "A")
+    )

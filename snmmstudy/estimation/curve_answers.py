@@ -85,7 +85,7 @@ class CurveAnswers(Fitter):
             )
             return own - sum(other)
 
-        return self._band(times, level, "pointwise", slopes)
+        return self._band(times, level, "pointwise", slopes, [at, versus])
 
     def peak_velocity(
         self,
@@ -183,7 +183,10 @@ class CurveAnswers(Fitter):
 
         `at` chooses a group; of a continuous covariate, it takes the third of the rows that are nearest to its value.
         """
-        return rhythm_evidence.test_rhythm(self._fit, at)
+        result, may_be_drift = rhythm_evidence.test_rhythm(self._fit, at)
+        if may_be_drift:
+            warnings.warn(rhythm_evidence.drift_note(at), FitWarning, stacklevel=2)
+        return result
 
     def test_shape(self, term: str) -> TestResult:
         """Test that a covariate changes the curve by no more than the effects can: ``statistic, df, p_value``.

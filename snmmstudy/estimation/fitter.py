@@ -19,7 +19,16 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.inputs.columns import Names, number_subjects, observation_rows, read_responses
 from snmmstudy.estimation.problem.means import CurveShape
 from snmmstudy.estimation.problem.state import Draws
-from snmmstudy.estimation.results import bands, departures, diagnostics, inference, likelihood, prediction, saved_form
+from snmmstudy.estimation.results import (
+    bands,
+    departures,
+    diagnostics,
+    extrapolation,
+    inference,
+    likelihood,
+    prediction,
+    saved_form,
+)
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.outliers import outlier_probabilities
 from snmmstudy.estimation.results.summary import Summary, describe
@@ -203,7 +212,7 @@ class Fitter:
         -------
         DataFrame with k rows: ``time, estimate, lower, upper``
         """
-        return self._band(times, level, band, lambda draws, t: prediction.population(self._fit, draws, t, at))
+        return self._band(times, level, band, lambda draws, t: prediction.population(self._fit, draws, t, at), [at])
 
     def contrast(
         self,
@@ -219,16 +228,24 @@ class Fitter:
                 "contrast needs two settings of the covariates, such as at={'sex': 'male'}, versus={'sex': 'female'}"
             )
         curves = partial(prediction.population, self._fit)
-        return self._band(times, level, band, lambda draws, t: curves(draws, t, at) - curves(draws, t, versus))
+        return self._band(
+            times, level, band, lambda draws, t: curves(draws, t, at) - curves(draws, t, versus), [at, versus]
+        )
 
     def _band(
-        self, times: ArrayLike | None, level: float, band: str, curves: Callable[[Draws, Array], Array]
+        self,
+        times: ArrayLike | None,
+        level: float,
+        band: str,
+        curves: Callable[[Draws, Array], Array],
+        groups: list[Any],
     ) -> pd.DataFrame:
         """The estimate and band of any function of the draws and of the model's t."""
         fit, (shown, t) = self._fit, self._times(times)
         check_choice("band", band, bands.BANDS)
         inference.check_level(level)
         estimate, ((lower, upper),) = bands.of_curves(fit, lambda draws: curves(draws, t), level, [band])
+        extrapolation.warn_if_outside(fit, t, groups)
         return pd.DataFrame({"time": shown, "estimate": estimate, "lower": lower, "upper": upper})
 
     def test(self, term: str) -> inference.WaldTest:
@@ -330,7 +347,8 @@ class Fitter:
         that of the sampling and of the fit together.
         """
         own_error = likelihood.error_of_the_fit(self._fit)
-        enough = 0.0 if n_draws or self._fit.has_plain_noise else max(own_error, 0.25)
+        is_cheap = self._fit.has_plain_noise and self._fit.data.cluster is None
+        enough = 0.0 if n_draws or is_cheap else max(own_error, 0.25)
         n_draws = n_draws or int(np.clip(20_000_000 // len(self._fit.problem.panel), 100, 5000))
         fit = self._fit
         estimate = fit.solution.parameters
@@ -355,6 +373,7 @@ class Fitter:
         """Write the fit, with the data that it used, to a zip file that `load` reads."""
         header, arrays = saved_form.pack(self._fit)
         options = {name: saved_form.plain_option(value) for name, value in self._options().items()}
+        header["contents"]["options"] = dict.fromkeys(options, {})
         try:
             files.write_archive(Path(path), {**header, "estimator": self._saved_as, "options": options}, arrays)
         except OSError as error:

@@ -37,17 +37,17 @@ def find_start(
     setup: Setup, model: Model, options: Options, curve: CurveOptions, rng: np.random.Generator
 ) -> tuple[Setup, Start]:
     """The start for an unknown curve, and the problem with its covariates centred."""
-    fixed = setup.fixed
     covariance = _given_covariance(setup, options)
     variance = options.start_residual_variance
     joint = options.method == "joint_saem"
 
     def pilot_of(setup: Setup) -> Pilot:
-        return run_pilot(setup.problem.winsorised(), model, fixed, is_joint=joint, rng=rng)
+        return run_pilot(setup.problem.winsorised(), model, setup.fixed, is_joint=joint, rng=rng)
 
     if setup.covariates.terms:
         # f is anchored on the subjects that show it, so that a group with a flat curve is free to move.
         setup = setup.centred_on(pilot_of(setup).information)
+    fixed = setup.fixed
     if curve.start is not None and covariance is not None and variance is not None:
         pilot_places_atoms = joint or (model.period is None and curve.dictionary is None)
         pilot = pilot_of(setup) if pilot_places_atoms else None

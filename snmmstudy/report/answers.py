@@ -13,6 +13,7 @@ from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.estimation.fitter import Fitter as Fit
 from snmmstudy.estimation.inputs.groups import categories
 from snmmstudy.estimation.problem.means import CurveShape
+from snmmstudy.estimation.results.extrapolation import shared_range
 from snmmstudy.estimation.results.rhythm_evidence import SIGNIFICANCE
 from snmmstudy.estimation.results.rhythms import is_periodic
 from snmmstudy.estimation.results.summary import effect_names
@@ -52,6 +53,11 @@ def groups_of(fit: Fit) -> list[Group]:
         )
         found.append(Group(label, at, np.all([table[name] == value for name, value in at.items()], axis=0)))
     return found
+
+
+def shared_times(fit: Fit, *groups: Group) -> Any:
+    """A fine grid, in the user's terms, over the times at which all these groups were seen."""
+    return fit.fitted_.data.clock.to_user(np.linspace(*shared_range(fit.fitted_, [group.at for group in groups]), 201))
 
 
 def is_growth(fit: Fit) -> bool:
@@ -100,14 +106,16 @@ def rhythm_tests(page: Page, fit: Fit) -> list[str]:
     if not isinstance(fit, CurveFitter) or not is_periodic(fit.fitted_):
         return []
     groups = groups_of(fit)
-    table = pd.DataFrame([{"group": group.label or "all", **fit.test_rhythm(group.at)._asdict()} for group in groups])
+    with catch_warnings(record=True, action="always", category=FitWarning) as caught:
+        rows = [{"group": group.label or "all", **fit.test_rhythm(group.at)._asdict()} for group in groups]
+    table = pd.DataFrame(rows)
     _test_table(page, "test_rhythm", "Is there a rhythm? The test allows for correlated noise.", table)
     without = [group.label for group, p in zip(groups, table["p_value"], strict=True) if p > SIGNIFICANCE]
     sentences = [
         f"There is no evidence of a rhythm{f' for {label}' * bool(label)}, so no amplitude or peak time is given."
         for label in without
     ]
-    page.bullets(sentences, warning=True)
+    page.bullets([*sentences, *(str(warning.message) for warning in caught)], warning=True)
     return without
 
 
@@ -150,11 +158,12 @@ def _peak_velocity(page: Page, fit: CurveFitter, level: float) -> list[str]:
 def contrast_table(page: Page, fit: Fit, level: float) -> None:
     """Add each group's curve less the first's, at a few of the observed times."""
     data, (first, *others) = fit.fitted_.data, groups_of(fit)
-    times = data.clock.to_user(np.unique(np.quantile(data.panel.times, np.linspace(0, 1, 5), method="nearest")))
-    tables = [
-        fit.contrast(times, at=group.at, versus=first.at, level=level).assign(group=_less(group, first))
-        for group in others
-    ]
+    tables = []
+    for group in others:
+        start, end = shared_range(fit.fitted_, [group.at, first.at])
+        shared = data.panel.times[(start <= data.panel.times) & (data.panel.times <= end)]
+        times = data.clock.to_user(np.unique(np.quantile(shared, np.linspace(0, 1, 5), method="nearest")))
+        tables.append(fit.contrast(times, at=group.at, versus=first.at, level=level).assign(group=_less(group, first)))
     table = pd.concat(tables, ignore_index=True)
     shown = table[["group"]].join(table[["time", *_LIMITS]].map(_cell)).rename(columns=str.capitalize)
     page.table("contrast", f"Those differences at a few times, each with its {100 * level:g}% interval.", shown, table)
@@ -169,10 +178,14 @@ def _variation(page: Page, fit: Fit) -> None:
 
 
 def _covariate_tests(page: Page, fit: Fit) -> None:
-    used = sorted(set().union(*fit.fitted_.covariates.reads))
+    covariates = fit.fitted_.covariates
+    used = sorted(set().union(*covariates.reads))
+    # A term has a row of its own unless it is all that a covariate has.
+    tested = [covariates.places_of(name).tolist() for name in used]
+    used += [term for term in dict.fromkeys(covariates.labels) if covariates.places_of(term).tolist() not in tested]
     if used:
         table = pd.DataFrame([{"covariate": name, **fit.test(name)._asdict()} for name in used])
-        caption = f"Does each covariate change the {', '.join(effect_names(fit.fitted_))}? Wald's test of all at once."
+        caption = f"Does each term change the {', '.join(effect_names(fit.fitted_))}? All are tested at once."
         _test_table(page, "tests", caption, table)
     groupings = sorted(categories(fit.fitted_.data))
     if groupings and isinstance(fit, CurveFitter):

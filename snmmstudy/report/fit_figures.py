@@ -15,7 +15,7 @@ from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.estimation.fitter import Fitter as Fit
 from snmmstudy.estimation.results import prediction
 from snmmstudy.estimation.results.outliers import outlier_probabilities
-from snmmstudy.report.answers import groups_of
+from snmmstudy.report.answers import groups_of, shared_times
 from snmmstudy.report.style import DASHES, GREY, PALETTE, label_columns, label_rows, legend, line, literal, panels
 
 _MOST_POINTS, _MOST_SUBJECTS = 5000, 20
@@ -128,7 +128,7 @@ def groups(fit: Fit, level: float) -> Figure:
     figure, (axes,) = panels(1, 1, 3.8)
     colours = np.full(len(fit.fitted_.data.panel), GREY)
     for place, group in enumerate(_groups(fit, 1)):
-        _band(axes, fit.curve(level=level, at=group.at), 0.15, **_style(place, group.label))
+        _band(axes, fit.curve(shared_times(fit, group), level, at=group.at), 0.15, **_style(place, group.label))
         colours[group.rows] = PALETTE[place]
     return _over_the_data(figure, axes, fit, colours)
 
@@ -137,7 +137,7 @@ def contrasts(fit: Fit, level: float) -> Figure:
     """Each group's curve less the first's, with its simultaneous band."""
     (first, *others), (figure, (axes,)) = _groups(fit, 2), panels(1, 1, 3.0)
     for place, group in enumerate(others, 1):
-        difference = fit.contrast(at=group.at, versus=first.at, band="simultaneous", level=level)
+        difference = fit.contrast(shared_times(fit, group, first), group.at, first.at, "simultaneous", level)
         _band(axes, difference, 0.15, **_style(place, f"{group.label}, less {first.label}"))
     axes.axhline(0, color="black", linewidth=0.8)
     axes.set_ylabel(f"difference in {literal(fit.fitted_.data.response)}")
@@ -149,7 +149,7 @@ def velocity(fit: CurveFitter, level: float) -> Figure:
     """The slope of each group's curve, and the time of its peak."""
     figure, (axes,) = panels(1, 1, 3.2)
     for place, group in enumerate(groups_of(fit)):
-        _band(axes, fit.velocity(level=level, at=group.at), 0.2, **_style(place, group.label))
+        _band(axes, fit.velocity(shared_times(fit, group), level, group.at), 0.2, **_style(place, group.label))
         if (peak := fit.peak_velocity(level, group.at))["interior"].all():
             time, low, high = plain_times(peak.loc["time", ["estimate", "lower", "upper"]].tolist())
             axes.axvspan(low, high, color=PALETTE[place], alpha=0.1, linewidth=0)

@@ -179,7 +179,7 @@ def _search_phases(problem: Problem, model: Model, smoother: Smoother, fixed: Ar
     tuning = problem.tuning.pilot
     structure = problem.structure
     panel = problem.panel
-    fixed = fixed.copy()
+    first, fixed = fixed, fixed.copy()
     subject_means = panel.total(panel.responses) / panel.counts
     is_long = panel.counts > tuning.phase_short_series
     centred = panel.responses - (subject_means * is_long)[panel.subjects]
@@ -202,6 +202,6 @@ def _search_phases(problem: Problem, model: Model, smoother: Smoother, fixed: Ar
             unit = problem.natural_units[structure.targets[column]] / np.ptp(structure.covariates[:, column])
             moves_phase = (points_with(column, fixed[column] + unit) != points_with(column, fixed[column])).any()
             if moves_phase:
-                fixed[column] = min(unit * grid, key=partial(misfit, column))
+                fixed[column] = min(first[column] + unit * grid, key=partial(misfit, column))
     smoother.most_df = np.inf
     return fixed

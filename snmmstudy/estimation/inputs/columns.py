@@ -9,6 +9,7 @@ import pandas as pd
 
 from snmmstudy.errors import InputError, missing_column, rounded_id
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.inputs.labels import id_text, label_text
 from snmmstudy.formats import nonmem
 from snmmstudy.formats.censored_cells import split_mark
 
@@ -121,11 +122,6 @@ def observation_rows(frame: pd.DataFrame, names: Names) -> tuple[pd.DataFrame, l
     return frame[~events.marked], events.notes
 
 
-def id_text(value: Any) -> str:
-    """The text by which a subject is matched, so that 7, 7.0 and "7" are one subject and "007" is another."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
 def number_subjects(labels: pd.Series) -> tuple[Array, list[Any]]:
     """Each row's subject number, and the subjects in natural order (2 before 10)."""
     codes, found = pd.factorize(labels)
@@ -182,9 +178,10 @@ def _joined_id(parts: Array) -> str | None:
 
 def covariate_values(values: pd.Series) -> pd.Series:
     """A covariate as text, whole numbers, floats or truth values."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(object).map(id_text, na_action="ignore")  # numbered levels are still levels
-    elif not pd.api.types.is_string_dtype(values.dropna()) and pd.api.types.infer_dtype(values) != "boolean":
+    if isinstance(values.dtype, pd.CategoricalDtype) or pd.api.types.is_string_dtype(values.dropna()):
+        values = values.astype(object)  # a Categorical's numbered levels are still levels
+        values = values.map({value: label_text(value) for value in values.dropna().unique()})
+    elif pd.api.types.infer_dtype(values) != "boolean":
         values = pd.Series(numbers(values), values.index, name=values.name)
         values = values.astype(int) if (values % 1 == 0).all() else values
     return values.astype(object)

@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from snmmstudy.errors import InputError, check_choice
+from snmmstudy.errors import InputError, listing
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel, Varying
-from snmmstudy.estimation.inputs.columns import id_text
 from snmmstudy.estimation.inputs.formulas import Formula
 from snmmstudy.estimation.inputs.groups import group_numbers, row_values_of
+from snmmstudy.estimation.inputs.labels import matching_levels
 from snmmstudy.estimation.inputs.observations import Observations
 
 Values = Mapping[str, Sequence[Any]]
+_FEW_VALUES = 8  # a number with more is seldom a label
 
 
 class _Term(NamedTuple):
@@ -28,6 +29,7 @@ class _Term(NamedTuple):
 
     name: str
     reads: set[str]  # the covariates that it is made of
+    label: str  # of the formula's term, without any levels: "sex:age"
     effect: int  # the model's own effect on which it acts
     changes: bool  # within a subject
 
@@ -48,6 +50,7 @@ class Covariates:
         terms.sort(key=lambda term: not term.changes)
         self.terms = [term.name for term in terms]
         self.reads = [term.reads for term in terms]
+        self.labels = [term.label for term in terms]
         self.n_effects = self.n_own + int(self._changing.sum())
         # The model's own effect on which each fixed effect acts, and the effect that carries it; both (q,).
         self.acts_on = np.array([*range(self.n_own), *(term.effect for term in terms)], int)
@@ -66,8 +69,8 @@ class Covariates:
         terms = []
         for effect, formula in zip(effects, self._formulas, strict=True):
             frame = self._frame(self._fitted_values(by_row=bool(formula.columns & varying)))
-            for name, reads in formula.learn(frame):
-                terms.append(_Term(name=name, reads=reads, effect=effect, changes=bool(reads & varying)))
+            for name, reads, label in formula.learn(frame):
+                terms.append(_Term(name, reads, label, effect, changes=bool(reads & varying)))
             _check_columns(formula, formula(frame))
         return terms
 
@@ -150,6 +153,35 @@ class Covariates:
         slopes = [f"{means[effect]}:{term}" for effect, term in zip(effects, self.terms, strict=True)]
         return [*means, *slopes]
 
+    def places_of(self, term: str) -> Array:
+        """The fixed effects that involve a covariate; or those of one term, whose factors may come in any order."""
+
+        def factors(text: str) -> list[str]:
+            return sorted(factor.replace("`", "").replace(" ", "") for factor in text.split(":"))
+
+        is_named = [
+            term.strip("`") in reads or factors(term) in (factors(label), factors(name))
+            for name, reads, label in zip(self.terms, self.reads, self.labels, strict=True)
+        ]
+        if not any(is_named):
+            raise InputError(
+                f"{term!r} has no coefficient in this fit, whose covariates are {listing(self.columns) or 'none'}"
+            )
+        return self.n_own + np.flatnonzero(is_named)
+
+    def notes(self) -> list[str]:
+        """Warnings of formulas that probably do not say what was meant."""
+        notes = [note for formula in self._formulas for note in formula.notes]
+        for name in sorted({name for formula in self._formulas for name in formula.bare_columns}):
+            values = np.unique(self.values[name])
+            if values.dtype.kind == "i" and 3 <= len(values) <= min(_FEW_VALUES, len(self.values[name]) / 2):
+                column = name if name.isidentifier() else f"`{name}`"
+                notes.append(
+                    f"{name!r} has only {len(values)} whole values, and is fitted as a number, with a straight-line "
+                    f"effect. If they are labels of groups, write C({column}) in the formula."
+                )
+        return list(dict.fromkeys(notes))
+
     def at(self, given: Mapping[str, Any]) -> tuple[Array, Array]:
         """`encode` at some covariates' values, averaged over the fitted values of the others; (1, q) and (1, w)."""
         fitted = self._fitted_values(by_row=bool(self._data.varying))
@@ -162,9 +194,8 @@ class Covariates:
         """For k values of every covariate, the centred subject-level columns (k, q) and the changing ones (k, w)."""
         for name in self.columns:
             if isinstance(self.values[name][0], str):
-                values = {**values, name: [id_text(value) for value in values[name]]}
-                for value in set(values[name]):
-                    check_choice(f"value of {name}", value, sorted(set(self.values[name])))
+                levels = sorted(set(self.values[name]))
+                values = {**values, name: matching_levels(f"value of {name}", values[name], levels)}
             else:
                 texts = [value for value in values[name] if isinstance(value, str)]
                 if texts:

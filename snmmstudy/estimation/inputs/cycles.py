@@ -9,10 +9,11 @@ from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.inputs.observations import Observations
+from snmmstudy.estimation.models.effects import Structure
 from snmmstudy.estimation.models.model import Model
 
 LEAST_TIMES = 4
-SEARCH_RATIO = 1.25  # a free period is sought within this factor of the given one
+SEARCH_RATIO = 1.5  # a free period is sought within this factor of the given one
 _LEAST_CYCLES = 1.9  # two, less what a period longer than the given one takes
 # Days, weeks and years, in common units.
 _USUAL_PERIODS = np.array([1, 7, 12, 24, 28, 52, 60, 168, 365.25, 1440, 3600, 86_400])
@@ -39,9 +40,37 @@ def strongest_period(panel: Panel, period: float) -> float:
     """The period near this one whose wave, in each subject's own phase, explains the most."""
     panel = _thinned(panel)
     longest = max(np.ptp(panel.times[first:end]) for first, end in pairwise(panel.starts))
-    n_periods = int(np.clip(20 * longest / period, 50, 600))
+    n_periods = int(np.clip(40 * longest / period, 50, 600))
     periods = period * np.geomspace(1 / SEARCH_RATIO, SEARCH_RATIO, n_periods)
     return float(periods[_periodogram(panel, periods).argmax()])
+
+
+def starting_periods(data: Observations, model: Model, structure: Structure, fixed: Array) -> tuple[Array, list[str]]:
+    """Beta (q,) with each group's free period at its own periodogram's peak; and a warning of one at the edge.
+
+    After a few cycles a wrong period is out of step, and no local search finds the way back.
+    """
+    if not model.has_free_period or model.kernel is None:
+        return fixed, []
+    panel, given = data.panel, model.kernel[2]
+    columns = np.flatnonzero(structure.targets == len(model.effects) - 1)
+    patterns, groups = np.unique(structure.covariates[:, columns], axis=0, return_inverse=True)
+    groups = groups.ravel()
+    members = [panel.take(groups[panel.subjects] == group) for group in range(len(patterns))]
+    periods = np.array([strongest_period(rows, given) for rows in members])
+    # A group counts by its evidence, so one without a rhythm has no say.
+    strengths = [_periodogram(rows, own[None])[0] * len(rows) for rows, own in zip(members, periods, strict=True)]
+    weights = np.sqrt(np.maximum(strengths, 1e-3))
+    fixed = fixed.copy()
+    fixed[columns] = np.linalg.lstsq(patterns * weights[:, None], np.log(periods) * weights, rcond=None)[0]
+    starts = np.exp(patterns @ fixed[columns])
+    at_edge = starts[np.abs(np.log(starts / given)) > 0.99 * np.log(SEARCH_RATIO)]
+    notes = [
+        f"The search for the period ended at its edge, {period:.3g}, so the true one may lie beyond. Fit again with "
+        f"period={period:.3g}."
+        for period in at_edge[:1]
+    ]
+    return fixed, notes
 
 
 def with_starting_period(model: Model, data: Observations) -> Model:

@@ -3,7 +3,7 @@
 import ast
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from snmmstudy.errors import InputError
+from snmmstudy.errors import InputError, listing
 from snmmstudy.estimation.models.expressions import Evaluator, Expression
 
 _STATEFUL = ("bs", "center", "poly", "scale")  # they treat new values as they did the fitted ones
@@ -167,12 +167,24 @@ class _FactorExpression(Expression):
         return partial(_with_state, function, state)
 
 
+def check_levels(label: str, values: Any, levels: Sequence[Any]) -> None:
+    """Refuse a value that is none of a factor's levels, to which formulaic would give the reference's columns."""
+    unknown = [value for value in pd.unique(np.asarray(values)) if value not in levels]
+    if unknown:
+        raise InputError(f"{label} has no level {listing(unknown)}; its levels are {listing(list(levels))}")
+
+
 @cache
 def _transforms() -> dict[str, Callable[..., Any]]:
     from formulaic import transforms  # slow to import, and most fits have no covariates
 
+    def categorical(data: pd.Series, *arguments: Any, levels: Sequence[Any] | None = None, **options: Any) -> Any:
+        if levels is not None:
+            check_levels(f"C({data.name})", data, levels)
+        return transforms.C(data, *arguments, levels=levels, **options)
+
     return {
-        "C": transforms.C,
+        "C": categorical,
         "I": transforms.identity,
         "bs": transforms.basis_spline,
         "center": transforms.center,
@@ -182,6 +194,7 @@ def _transforms() -> dict[str, Callable[..., Any]]:
         "log2": np.log2,
         "poly": transforms.poly,
         "scale": transforms.scale,
+        "sqrt": np.sqrt,
     }
 
 

@@ -13,11 +13,12 @@ import pandas as pd
 
 from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.inputs.factors import restore_names, split_factors
+from snmmstudy.estimation.inputs.factors import Column, check_levels, restore_names, split_factors
 
 _LONGEST = 10_000
 _MOST_STARS = 12  # each one can double the terms
 _HIGH_POWER = re.compile(r"\)\s*(\*\*|\^)\s*(\d\d|[5-9])")  # (a + b + c)**20 has too many products to list
+_OWN_POWER = re.compile(r"(_factor\d+_)(?:\s*(?:\*\*|\^)\s*(\d+)|\s*[*:]\s*\1)")  # x**2, or x * x
 
 
 def formulas_by_effect(covariates: str | Mapping[str, str] | None, effects: Sequence[str]) -> dict[str, str]:
@@ -60,11 +61,18 @@ class Formula:
         used = {factor.expr for term in self._terms for factor in term.factors}  # "a + b - b" does not read b
         self._factors = {name: factor for name, factor in factors.items() if name in used}
         self.columns = {column for factor in self._factors.values() for column in factor.columns}
+        self.bare_columns = {factor.label for factor in self._factors.values() if isinstance(factor, Column)}
+        unbracketed = re.sub(r"\(\s*(_factor\d+_)\s*\)", r"\1", outline)
+        self.notes = [
+            f"In the formula {text!r}, a power of {self._labels[name]} stands for its interactions, and adds nothing. "
+            f"For the power itself, write I({self._labels[name]}**{power or 2})."
+            for name, power in _OWN_POWER.findall(unbracketed)
+        ]
 
-    def learn(self, frame: pd.DataFrame) -> list[tuple[str, set[str]]]:
+    def learn(self, frame: pd.DataFrame) -> list[tuple[str, set[str], str]]:
         """Fix the levels and the transforms from a frame.
 
-        Return each column's name, and the covariates that it reads.
+        Return each column's name, the covariates that it reads, and its term's label.
         """
         matrix = self._evaluate(self._terms, frame, na_action="raise")
         if "Intercept" not in matrix.columns:
@@ -74,7 +82,8 @@ class Formula:
         for term, places in self._specification.term_indices.items():
             factors = [self._factors[factor.expr] for factor in term.factors if factor.expr in self._factors]
             reads = {column for factor in factors for column in factor.columns}
-            described += [(restore_names(matrix.columns[place], self._labels), reads) for place in places]
+            label = ":".join(factor.label for factor in factors)
+            described += [(restore_names(matrix.columns[place], self._labels), reads, label) for place in places]
         return described[1:]
 
     def __call__(self, frame: pd.DataFrame) -> Array:
@@ -86,6 +95,8 @@ class Formula:
             with np.errstate(all="ignore"):
                 # As a context and not as a frame, since a factor such as poly(x, 2) has several columns.
                 values = {name: factor(frame) for name, factor in self._factors.items()}
+                for factor, coding in getattr(source, "factor_contrasts", {}).items():
+                    check_levels(self._labels[factor.expr], values[factor.expr], coding.levels)
                 return source.get_model_matrix(pd.DataFrame(index=frame.index), context=values, **options)
         except Exception as error:  # a transform raises whatever its arguments lead to
             raise InputError(f"cannot evaluate the formula {self.text!r}: {self._first_line(error)}") from None

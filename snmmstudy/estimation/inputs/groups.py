@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from snmmstudy.errors import InputError, check_choice
+from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.inputs.columns import id_text
 from snmmstudy.estimation.inputs.formulas import Formula
+from snmmstudy.estimation.inputs.labels import id_text, matching_levels
 from snmmstudy.estimation.inputs.observations import Observations
 
 MOST_GROUPS = 12  # a draw of the differences is cubic in their number
@@ -39,8 +39,7 @@ def with_groups(data: Observations, curve_by: str | None, reference: Mapping[str
         if name not in data.covariates | data.varying:
             raise InputError(f"reference names {name!r}, which is not a covariate of this fit")
         levels = [id_text(value) for value in ordered_levels(data, name)]
-        first = id_text(reference.get(name, levels[0]))
-        check_choice(f"reference group of {name}", first, levels)
+        (first,) = matching_levels(f"reference group of {name}", [reference.get(name, levels[0])], levels)
         levels.sort(key=lambda level: level != first)
         place = "varying" if name in data.varying else "covariates"
         as_text = getattr(data, place) | {name: [id_text(value) for value in getattr(data, place)[name]]}
@@ -55,10 +54,7 @@ def with_groups(data: Observations, curve_by: str | None, reference: Mapping[str
 def group_numbers(data: Observations, values: Sequence[Any]) -> Array:
     """Which curve each value of `curve_by` stands for, counted from 1."""
     numbering = {level: number for number, level in enumerate(data.levels[str(data.curve_by)], 1)}
-    texts = [id_text(value) for value in values]
-    for text in set(texts):
-        check_choice(f"value of {data.curve_by}", text, numbering)
-    return np.array([numbering[text] for text in texts], int)
+    return np.array([numbering[text] for text in matching_levels(f"value of {data.curve_by}", values, numbering)], int)
 
 
 def row_values_of(data: Observations, name: str) -> Array:
@@ -66,6 +62,23 @@ def row_values_of(data: Observations, name: str) -> Array:
     if name in data.varying:
         return np.array(data.varying[name])
     return np.array(data.covariates[name])[data.panel.subjects]
+
+
+def rows_of_group(data: Observations, at: Mapping[str, Any]) -> Array:
+    """Which rows (n,) have these values of the groupings. A continuous covariate divides no groups."""
+    chosen, groupings = np.ones(len(data.panel), bool), categories(data)
+    for name in at.keys() & (data.covariates | data.varying).keys():
+        values = row_values_of(data, name)
+        if values.dtype.kind == "U":
+            chosen &= values == matching_levels(f"value of {name}", [at[name]], ordered_levels(data, name))[0]
+        elif name in groupings:
+            chosen &= values == at[name]
+    return chosen
+
+
+def describe_group(at: Mapping[str, Any] | None) -> str:
+    """Such as ``sex = female``."""
+    return ", ".join(f"{name} = {id_text(value)}" for name, value in (at or {}).items()) or "the subjects as a whole"
 
 
 def categories(data: Observations) -> dict[str, list[Any]]:

@@ -16,7 +16,6 @@ from snmmstudy.estimation.inputs.columns import (
     Names,
     column,
     covariate_values,
-    id_text,
     number_subjects,
     numbers,
     observation_rows,
@@ -26,6 +25,7 @@ from snmmstudy.estimation.inputs.columns import (
     subject_texts,
     subject_values,
 )
+from snmmstudy.estimation.inputs.labels import id_text, label_text, lookalike_notes
 from snmmstudy.estimation.models.response_scales import ResponseScale
 
 
@@ -122,7 +122,8 @@ def gather(
     codes, ids = number_subjects(labels)
     if len(labels) != len(all_labels):
         notes += _dropped_subject_notes(all_labels, ids)
-    notes += _untidy_id_notes(ids)
+    notes += _untidy_id_notes(ids) or lookalike_notes(subject, ids)
+    notes += _two_values_notes(names.response, responses[used & (sides == 0)])
 
     clock = Clock.of(times, local=periodic)
     if clock.zone is not None:
@@ -162,6 +163,7 @@ def gather(
         cluster_ids=None if names.cluster is None else cluster_ids(frame.iloc[rows], names.cluster, panel.subjects),
         groupings=groupings(frame.iloc[rows], panel.subjects, panel.starts) if names.cluster is None else {},
     )
+    notes += lookalike_notes(str(names.cluster), data.cluster_ids or ())
     for name in covariates:
         _add_covariate(data, name, column(frame, name).iloc[rows])
     return data
@@ -182,6 +184,16 @@ def _untidy_id_notes(ids: Sequence[Any]) -> list[str]:
     return [f"These ids are empty or have spaces around them, and count as subjects of their own: {listing(untidy)}."]
 
 
+def _two_values_notes(name: str, responses: Array) -> list[str]:
+    values = np.unique(responses)
+    if len(values) != 2:
+        return []
+    return [
+        f"The response {name!r} has only two values, {values[0]:g} and {values[1]:g}, and this model is for "
+        "measurements: its variances, intervals and predictions will mislead. A logistic mixed model suits such data."
+    ]
+
+
 def _observed(frame: pd.DataFrame, names: Names) -> tuple[pd.DataFrame, list[str]]:
     """`observation_rows`, after what `read_table` had to say of the frame."""
     rows, notes = observation_rows(frame, names)
@@ -194,8 +206,10 @@ def _missing_note(frame: pd.DataFrame, absent: Array, name: str) -> str:
     return f"{absent.sum()} of {len(frame)} rows were left out because {name!r} is missing: rows {rows}."
 
 
-def given_rows(given: pd.DataFrame, data: Observations, wanted: Sequence[Any]) -> tuple[pd.DataFrame, list[str]]:
-    """The observations that are given for predicting the `wanted` subjects, and notes on those that cannot count."""
+def given_rows(
+    given: pd.DataFrame, data: Observations, wanted: Sequence[Any], clusters: Sequence[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """The observations given for the `wanted` subjects, who are in these `clusters`; and notes on the unusable."""
     names = data.names._replace(censored=data.censored if data.censored in given else None)
     given, notes = _observed(given, names)
     notes = [note for note in notes if note not in data.notes]  # `given` may come from the fit's own file
@@ -204,6 +218,9 @@ def given_rows(given: pd.DataFrame, data: Observations, wanted: Sequence[Any]) -
         notes.append(_missing_note(given, texts.isna().to_numpy(), data.subject))
     wanted_texts = list(map(id_text, wanted))
     used = texts.isin(wanted_texts).to_numpy()
+    if data.cluster in given:
+        is_new = texts.notna() & ~texts.isin(list(map(id_text, data.ids)))
+        used = used | (subject_texts(given, str(data.cluster)).isin(clusters) & is_new).to_numpy()
     unwanted = texts[~used].dropna()
     if len(unwanted):
         notes.append(
@@ -242,7 +259,9 @@ def _add_covariate(data: Observations, name: str, values: pd.Series) -> None:
         )
     found = set(plain.dropna())
     if isinstance(values.dtype, pd.CategoricalDtype):
-        data.levels[name] = [level for level in map(id_text, values.cat.categories) if level in found]
+        levels = dict.fromkeys(map(label_text, values.cat.categories))
+        data.levels[name] = [level for level in levels if level in found]
+    data.notes.extend(lookalike_notes(name, found))
     only = found.pop() if len(found) == 1 else None
     if isinstance(only, str):
         data.notes.append(f"The covariate {name!r} is left out, because it is '{only}' for every subject.")

@@ -12,7 +12,7 @@ from snmmstudy.estimation.inputs import ties
 from snmmstudy.estimation.inputs.clustering import clusters_of
 from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.inputs.covariates import Covariates
-from snmmstudy.estimation.inputs.cycles import LEAST_TIMES, cycle_notes
+from snmmstudy.estimation.inputs.cycles import LEAST_TIMES, cycle_notes, starting_periods
 from snmmstudy.estimation.inputs.formulas import formula_columns
 from snmmstudy.estimation.inputs.groups import with_groups
 from snmmstudy.estimation.inputs.observations import Observations, check_fittable, check_scale, gather
@@ -42,7 +42,8 @@ class Setup:
         structure = self.problem.structure
         shrinkage = _shrinkage(covariates, self.problem.natural_units) * (structure.shrinkage > 0)
         structure = replace(structure, covariates=covariates.matrix, shrinkage=shrinkage)
-        return replace(self, covariates=covariates, problem=replace(self.problem, structure=structure))
+        fixed = np.linalg.solve(covariates.uncentre(), self.covariates.uncentre() @ self.fixed)
+        return replace(self, covariates=covariates, problem=replace(self.problem, structure=structure), fixed=fixed)
 
 
 def read_for_curve(
@@ -67,7 +68,7 @@ def set_up_curve(
     covariates = Covariates(options.formulas, effects, data)
     winsorised = _winsorised(scaled, options)
     roles = find_roles(model, winsorised, curve.start)
-    data = replace(data, notes=[*data.notes, *cycle_notes(scaled, winsorised, model, roles.means)])
+    data = replace(data, notes=[*data.notes, *covariates.notes(), *cycle_notes(scaled, winsorised, model, roles.means)])
 
     padding = (0, len(covariates.terms))  # from the p means to the q fixed effects
     anchored = roles.unidentified.copy()
@@ -86,11 +87,13 @@ def set_up_curve(
         log_amplitude=roles.log_amplitude if amplitude_is_random else None,
         free_constant=roles.constant_is_identified(random, options.full, periodic),
     )
+    fixed = np.pad(roles.means, padding)
+    fixed, notes = starting_periods(replace(scaled, panel=winsorised), model, problem.structure, fixed)
     return Setup(
-        data=data,
+        data=replace(data, notes=[*data.notes, *notes]),
         covariates=covariates,
         problem=problem,
-        fixed=np.pad(roles.means, padding),
+        fixed=fixed,
         unidentified=np.pad(roles.unidentified, padding),
     )
 
@@ -107,6 +110,7 @@ def set_up_known(
     check_fittable(data, least_times=1)
     data = with_groups(data, None, options.reference)
     covariates = Covariates(options.formulas, effects, data)
+    data = replace(data, notes=[*data.notes, *covariates.notes()])
     winsorised = _winsorised(data, options)
     _check_start(data, shape, means, options.noise.names["variance"])
     natural_units = known_natural_units(shape.mean(winsorised), means, shape)

@@ -1,12 +1,13 @@
 """Bands from draws of a curve: pointwise quantiles, and a simultaneous band by the largest scaled deviation."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
 
-from snmmstudy.errors import InputError
+from snmmstudy.errors import FitWarning, InputError
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.problem.state import Draws
 from snmmstudy.estimation.results.fitted import Fitted
@@ -14,6 +15,17 @@ from snmmstudy.estimation.results.fitted import Fitted
 
 def pointwise(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
     """The draws' quantiles at each point; `draws` has shape (D, n)."""
+    if (1 - level) / 2 * (len(draws) + 1) < 1:
+        warnings.warn(
+            f"The draws cannot reach level={level}: {len(draws)} of them give at most {1 - 2 / (len(draws) + 1):.4f}, "
+            "so the limits are those of that level, and too narrow.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return _quantiles(estimate, draws, level)
+
+
+def _quantiles(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
     n_draws = len(draws)
     # The k-th of D draws has k / (D + 1) of the distribution below it on average.
     tail = (1 - level) / 2
@@ -40,7 +52,7 @@ def simultaneous(estimate: Array, draws: Array, level: float, dependent: bool = 
     A band covers too many of the `dependent` draws that it was made from. So it is then cross-validated on halves of
     them as well: split by their place in the run, and by their chain.
     """
-    below, above = _half_widths(estimate, draws, level)
+    below, above = _half_widths(estimate, *pointwise(estimate, draws, level))
     deviations = [_largest_deviations(draws, estimate, below, above)]
     if dependent:
         early, late = np.array_split(draws, 2)
@@ -51,9 +63,8 @@ def simultaneous(estimate: Array, draws: Array, level: float, dependent: bool = 
     return estimate - stretch * below, estimate + stretch * above
 
 
-def _half_widths(centre: Array, draws: Array, level: float) -> tuple[Array, Array]:
+def _half_widths(centre: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """How far the pointwise band reaches below and above its centre; each is at least a tenth of its width."""
-    lower, upper = pointwise(centre, draws, level)
     least = np.maximum(0.1 * (upper - lower), 1e-300)
     return np.maximum(centre - lower, least), np.maximum(upper - centre, least)
 
@@ -69,7 +80,7 @@ def _cross_validated_deviations(first: Array, second: Array, level: float) -> Ar
 
     def deviations(training: Array, held_out: Array) -> Array:
         centre = training.mean(axis=0)
-        below, above = _half_widths(centre, training, level)
+        below, above = _half_widths(centre, *_quantiles(centre, training, level))
         return _largest_deviations(held_out, centre, below, above)
 
     return np.append(deviations(first, second), deviations(second, first))

@@ -12,6 +12,7 @@ from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.dictionary.families import SMOOTH
 from snmmstudy.estimation.inputs.clustering import cluster_notes
 from snmmstudy.estimation.inputs.covariates import Covariates
+from snmmstudy.estimation.inputs.cycles import period_in_time
 from snmmstudy.estimation.inputs.observations import Observations
 from snmmstudy.estimation.inputs.setup import Setup
 from snmmstudy.estimation.linearised.local import linearise
@@ -80,6 +81,13 @@ class Fitted:
     def residuals(self) -> Array:
         """The responses less the fitted values, (n,)."""
         return self.responses - self.fitted_values
+
+    @cached_property
+    def period(self) -> float | None:
+        """That of the curve at the average covariates, in the model's t; None if it has none."""
+        if not isinstance(self.shape, CurveShape) or self.shape.model.period is None:
+            return None
+        return period_in_time(self.shape.model, self.fixed[: self.problem.n_own], self.problem.panel.times)
 
     @property
     def noise(self) -> Noise:

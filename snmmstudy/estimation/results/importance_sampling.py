@@ -72,7 +72,7 @@ class ClusterWeights(SubjectWeights):
     def __init__(self, fit: Fitted, marginal: ClusterMarginal) -> None:
         super().__init__(fit)
         theta, self.clusters = fit.solution.parameters, marginal.clusters
-        self.cost = min(2 * int(self.clusters.sizes.max()), 200)  # so that the product's variance stays near 1
+        self.cost = int(np.clip(self.clusters.sizes.max() // 2, 4, 50))  # the product's variance grows with the size
         self.cluster_modes = fit.cluster_effects[None][..., self.random]
         omega = np.asarray(theta.cluster_covariance)
         self.cluster_proposal = _Proposal(self._block(marginal.cluster_covariances), self._block(omega))

@@ -1,6 +1,5 @@
 """Standard errors and intervals of theta, from the Fisher information of the linearised model."""
 
-import re
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, chdtri, expit, fdtrc, logit, ndtri, stdtrit
 
-from snmmstudy.errors import InputError, listing
+from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.linearised.marginal import ClusterMarginal
 from snmmstudy.estimation.noise.subject_factors import OwnFactors
@@ -69,15 +68,7 @@ class WaldTest(NamedTuple):
 def test_covariate(fit: Fitted, term: str) -> WaldTest:
     """Test that every coefficient which involves a covariate is zero; or those of one term, as the table names it."""
     covariates = fit.covariates
-    named = [
-        term.strip("`") in (*reads, re.sub(r"\[.*?]", "", name), name)
-        for name, reads in zip(covariates.terms, covariates.reads, strict=True)
-    ]
-    if not any(named):
-        raise InputError(
-            f"{term!r} has no coefficient in this fit, whose covariates are {listing(covariates.columns) or 'none'}"
-        )
-    places = covariates.n_own + np.flatnonzero(named)
+    places = covariates.places_of(term)
     values = fit.solution.parameters.fixed[places]
     statistic = float(values @ np.linalg.solve(fit.marginal.fixed_covariance[places][:, places], values))
     # Estimated correlations cost degrees of freedom, as in Hotelling's test.

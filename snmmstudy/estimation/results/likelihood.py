@@ -9,7 +9,7 @@ from snmmstudy.estimation.problem.state import Draws, unflatten
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.importance_sampling import weights_of
 
-_FEW = 100  # draws
+_FEW, _FEWEST = 100, 4  # evaluations of the mean; and weights, however many evaluations each takes
 
 
 class LogLikelihood(NamedTuple):
@@ -22,7 +22,7 @@ class LogLikelihood(NamedTuple):
 def log_likelihood(fit: Fitted, n_draws: int, enough: float = 0.0) -> LogLikelihood:
     """log p(y; theta, f), summed over subjects or clusters. Sampling stops early at an error of `enough`."""
     source, rng = weights_of(fit), fit.rng(0)
-    n_draws = max(n_draws // source.cost, min(n_draws, _FEW))
+    n_draws = max(n_draws // source.cost, min(n_draws, _FEWEST))
     batch = max((100_000 if enough else 500_000) // len(fit.problem.panel) // source.cost, 1)
     first = second = np.array(-np.inf)  # logarithms of the sums of the weights and of their squares
     for done in range(0, n_draws, batch):
@@ -31,7 +31,7 @@ def log_likelihood(fit: Fitted, n_draws: int, enough: float = 0.0) -> LogLikelih
         second = np.logaddexp(second, np.logaddexp.reduce(2 * weights))
         count = min(done + batch, n_draws)
         errors = np.maximum(np.exp(second - 2 * first) - 1 / count, 0).sum()
-        if count >= 2 * _FEW and errors < enough**2:
+        if count * source.cost >= 2 * _FEW and count >= 4 * _FEWEST and errors < enough**2:
             break
     value = (first - np.log(count)).sum() + fit.log_jacobian
     return LogLikelihood(float(value + errors / 2), float(np.sqrt(errors)))  # the log of a mean is biased low

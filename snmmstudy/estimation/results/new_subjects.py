@@ -1,63 +1,111 @@
-"""The curve of a subject who was not in the fit, given any of its observations."""
+"""The curves of subjects who were not in the fit, given any of their observations and of their clusters'."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.numerics import Array, stable_inverse
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.linearised.local import search_modes
-from snmmstudy.estimation.models.effects import Parameters
+from snmmstudy.estimation.models.effects import Parameters, Structure
 from snmmstudy.estimation.noise.latent_rows import Latent, gibbs_sweep, has_latent_rows, standardised_squares
 from snmmstudy.estimation.noise.model import Means
 from snmmstudy.estimation.noise.subject_factors import OwnFactors
-from snmmstudy.estimation.problem.state import Chains, Draws, Problem
+from snmmstudy.estimation.problem.state import Chains, Problem
 from snmmstudy.estimation.results.departures import Curves, Seen, subject_curves
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.saem.sampler import Sampler
 
 _LEAST_DRAWS = 400
+# Each draw runs a chain over the given rows, so long series get fewer. Their effects are then all but known.
+_MOST_VALUES, _FEWEST_DRAWS = 200_000, 40
 
 
-def new_subject(
-    fit: Fitted, covariates: Array, relative: int | None, seen: Panel | None, wanted: Panel
-) -> tuple[Array, Curves]:
-    """The estimate (n,) and the draws for one new subject with centred covariates (1, q).
+class Newcomer(NamedTuple):
+    """A subject who was not in the fit."""
 
-    `relative` is a fitted subject of the same cluster, if there is one. With no observation the estimate is the curve
-    of that cluster, or the population's. With some, each draw of f and beta gets a Markov chain for the effects.
+    covariates: Array  # (1, q), centred
+    seen: Panel | None
+    wanted: Panel | None
+
+
+def predict_newcomers(fit: Fitted, newcomers: list[Newcomer], relatives: Array) -> list[tuple[Array, Curves]]:
+    """The estimate (n,) and the draws for each of one cluster's newcomers who is wanted.
+
+    `relatives` are that cluster's fitted subjects. With no observation the estimate is the curve of the cluster, or
+    the population's. With some, each draw of f and beta gets a Markov chain for the effects. The newcomers are drawn in
+    turn, each given those before, and then the wanted ones again given all the others, as in a Gibbs sampler.
     """
-    draws, rng = fit.solution.uncertainty, fit.rng(1)
-    structure = replace(
-        fit.problem.structure, covariates=covariates, anchored=np.ones(covariates.size, bool), clusters=None
-    )
-    picks = np.arange(max(len(draws.fixed), _LEAST_DRAWS)) % len(draws.fixed)
-    coefficients, centre = draws.coefficients[picks], structure.means(fit.fixed[None])
-    fixed, theta = _prior(fit, draws, relative)
-    fixed = fixed[picks]
-    if seen is None:
-        effects = structure.means(fixed) + rng.standard_normal((len(picks), *centre.shape[1:])) @ theta.root.T
-        average = fit.solution.average
-        typical = structure.means(_prior(fit, average, relative)[0])
-        estimate = fit.values(wanted, typical, average.coefficients).mean(axis=0)
-        return estimate, subject_curves(fit, wanted, None, centre, effects, coefficients)
-    problem = replace(fit.problem, panel=seen, structure=structure, winsorised_responses=None, restricted=False)
-    effects, known = _sample(fit, problem, theta, fixed, coefficients, rng)
-    curves = subject_curves(fit, wanted, known, centre, effects, coefficients)
-    return curves.means.mean(axis=0), curves
+    cluster = _Cluster(fit, relatives, sum(len(each.seen) for each in newcomers if each.seen))
+    seen = [place for place, each in enumerate(newcomers) if each.seen]
+    for place in seen if len(newcomers) > 1 else ():
+        cluster.draw(place, newcomers[place])
+    return [cluster.predict(place, each) for place, each in enumerate(newcomers) if each.wanted]
 
 
-def _prior(fit: Fitted, draws: Draws, relative: int | None) -> tuple[Array, Parameters]:
-    """The subject's prior as a one-level model: the fixed effects (D, q) with its cluster's effect added, and theta."""
-    theta = fit.solution.parameters
-    if theta.cluster_covariance is None:
-        return draws.fixed, theta
-    fixed, cluster_covariance = draws.fixed.copy(), theta.cluster_covariance
-    if relative is not None:
-        means, covariances = fit.prior.shared_effects(draws.effects - fit.problem.structure.means(fixed), theta)
-        fixed[:, : means.shape[2]] += means[:, relative] * fit.problem.structure.random
-        cluster_covariance = covariances[relative]
-    return fixed, replace(theta, covariance=theta.covariance + cluster_covariance, cluster_covariance=None)
+class _Cluster:
+    """D draws of beta, of f, and of phi - A beta for the members of one cluster. With one level it has one member."""
+
+    def __init__(self, fit: Fitted, relatives: Array, n_seen: int) -> None:
+        self.fit, self.rng = fit, fit.rng(1)
+        draws = fit.solution.uncertainty
+        picks = np.arange(max(len(draws.fixed), _LEAST_DRAWS)) % len(draws.fixed)
+        if len(picks) * n_seen > _MOST_VALUES:
+            picks = fit.rng(5).choice(picks, max(_MOST_VALUES // n_seen, _FEWEST_DRAWS), replace=False)
+        self.fixed, self.coefficients = draws.fixed[picks], draws.coefficients[picks]
+        of_relatives = replace(fit.problem.structure, covariates=fit.problem.structure.covariates[relatives])
+        deviations = draws.effects[:, relatives][picks] - of_relatives.means(self.fixed)
+        # By member: the fitted ones have negative keys, and the newcomers their places.
+        self.deviations = {-1 - k: deviations[:, k] for k in range(len(relatives))}
+
+    def _structure(self, newcomer: Newcomer) -> Structure:
+        anchored = np.ones(newcomer.covariates.size, bool)
+        return replace(self.fit.problem.structure, covariates=newcomer.covariates, anchored=anchored, clusters=None)
+
+    def _prior(self, place: int) -> tuple[Array, Parameters]:
+        """A member's prior given the others, as a one-level model: beta (D, q) with the cluster's effect, and theta."""
+        theta, random = self.fit.solution.parameters, self.fit.problem.structure.random
+        gamma, omega = theta.covariance, theta.cluster_covariance
+        if omega is None:
+            return self.fixed, theta
+        others = [deviation for key, deviation in self.deviations.items() if key != place]
+        gain = omega @ stable_inverse(gamma + len(others) * omega + np.diag(~random))  # as in `cluster_prior.py`
+        fixed = self.fixed.copy()
+        if others:
+            fixed[:, : len(gamma)] += np.sum(others, axis=0) @ gain.T
+        return fixed, replace(theta, covariance=gamma + gain @ gamma, cluster_covariance=None)
+
+    def draw(self, place: int, newcomer: Newcomer) -> tuple[Array, Seen]:
+        """Draw the effects (D, 1, p) of a member who has observations."""
+        structure = self._structure(newcomer)
+        fixed, theta = self._prior(place)
+        assert newcomer.seen is not None
+        problem = replace(
+            self.fit.problem, panel=newcomer.seen, structure=structure, winsorised_responses=None, restricted=False
+        )
+        effects, seen = _sample(self.fit, problem, theta, fixed, self.coefficients, self.rng)
+        self.deviations[place] = (effects - structure.means(self.fixed))[:, 0]
+        return effects, seen
+
+    def predict(self, place: int, newcomer: Newcomer) -> tuple[Array, Curves]:
+        """The estimate and the draws at a member's wanted rows."""
+        fit, structure, wanted = self.fit, self._structure(newcomer), newcomer.wanted
+        assert wanted is not None
+        centre = structure.means(fit.fixed[None])
+        if newcomer.seen:
+            effects, seen = self.draw(place, newcomer)
+            curves = subject_curves(fit, wanted, seen, centre, effects, self.coefficients)
+            return curves.means.mean(axis=0), curves
+        fixed, theta = self._prior(place)
+        prior_means = structure.means(fixed)
+        effects = prior_means + self.rng.standard_normal(prior_means.shape) @ theta.root.T
+        if self.deviations:
+            typical = fit.values(wanted, prior_means, self.coefficients)
+        else:
+            average = fit.solution.average
+            typical = fit.values(wanted, structure.means(average.fixed), average.coefficients)
+        return typical.mean(axis=0), subject_curves(fit, wanted, None, centre, effects, self.coefficients)
 
 
 def _sample(

@@ -1,7 +1,7 @@
 """Draws of the population curve, and of known and new subjects' curves."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.inputs.columns import (
     column,
-    id_text,
+    covariate_values,
     number_subjects,
     numbers,
     observation_rows,
@@ -25,14 +25,15 @@ from snmmstudy.estimation.inputs.columns import (
     subject_values,
 )
 from snmmstudy.estimation.inputs.groups import group_numbers
+from snmmstudy.estimation.inputs.labels import id_text, label_text
 from snmmstudy.estimation.inputs.observations import check_scale, given_rows
 from snmmstudy.estimation.models.effects import Structure
 from snmmstudy.estimation.noise.tails import INFLATIONS
 from snmmstudy.estimation.problem.state import Draws, PooledDraws
-from snmmstudy.estimation.results import bands
+from snmmstudy.estimation.results import bands, extrapolation
 from snmmstudy.estimation.results.departures import Curves, Seen, subject_curves
 from snmmstudy.estimation.results.fitted import Fitted
-from snmmstudy.estimation.results.new_subjects import new_subject
+from snmmstudy.estimation.results.new_subjects import Newcomer, predict_newcomers
 
 _ROWS = 4000  # predicted at once
 _CACHED = 32  # rows whose draws fit the processor's cache
@@ -156,8 +157,9 @@ def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level:
     numbering = {id_text(label): number for number, label in enumerate(data.ids)}
     known = np.array([numbering.get(id_text(label), -1) for label in ids])[codes[order]]
 
-    members = {id_text(label): number for number, label in enumerate(data.cluster_ids or ())}
     _check_clusters(fit, frame.iloc[order], known)
+    extrapolation.warn_if_outside(fit, rows.times, [None])
+    notes = _changed_covariate_notes(fit, frame.iloc[order], known)
 
     def store(places: Array, estimate: Array, curves: Curves | None) -> None:
         result[0, order[places]] = estimate
@@ -178,29 +180,74 @@ def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level:
             f"given has rows of {listing(clash)}, who are in the fit; give new subjects new ids, or fit again with "
             "the new rows"
         )
-    sources, peeking = frame if given is None else given, False
+    new_rows = frame.iloc[order[known < 0]]
+    sources = new_rows
     if given is not None:
-        sources, notes = given_rows(given, data, ids)
-        for note in notes:
-            warnings.warn(note, FitWarning, stacklevel=3)
-    elif data.response in frame and (known < 0).any():
-        sources = observation_rows(frame, data.names)[0]
-    names = subject_texts(sources, data.names.subject).to_numpy() if (known < 0).any() else np.empty(0)
-    for code in np.unique(rows.subjects[known < 0]):
-        places, own = np.flatnonzero(rows.subjects == code), sources[names == id_text(ids[code])]
-        covariates = _covariates(fit, pd.concat([frame[codes == code], own]), ids[code])
-        seen = _seen(fit, own, given is not None)
-        peeking |= given is None and seen is not None
-        relative = _relative(fit, pd.concat([frame[codes == code], own]), members)
-        store(places, *new_subject(fit, covariates, relative, seen, rows.take(places)))
-    if peeking:
-        warnings.warn(
+        clusters = subject_texts(new_rows, data.cluster).dropna().tolist() if data.cluster and len(new_rows) else []
+        sources, unusable = given_rows(given, data, ids, clusters)
+        notes += unusable
+    elif data.response in frame and len(new_rows):
+        sources = observation_rows(new_rows, data.names)[0]
+    places = {id_text(ids[code]): np.flatnonzero(rows.subjects == code) for code in np.unique(rows.subjects[known < 0])}
+    wanted = {label: rows.take(own) for label, own in places.items()}
+    is_peeking = False
+    for relatives, newcomers in _newcomers(fit, new_rows, sources, wanted, given is not None):
+        is_peeking |= given is None and any(each.seen for each in newcomers.values())
+        answers = predict_newcomers(fit, list(newcomers.values()), relatives)
+        for label, answer in zip([label for label in newcomers if label in wanted], answers, strict=True):
+            store(places[label], *answer)
+    if len(new_rows):
+        values = {name: covariate_values(new_rows[name]).tolist() for name in fit.covariates.columns}
+        notes += extrapolation.covariate_notes(fit, values)
+    if is_peeking:
+        notes.append(
             f"The predictions for new subjects used the responses in those very rows, so they are fitted values and "
-            f"no test. To hide them, drop the column {data.response!r} or pass given=; score and compare do that.",
-            FitWarning,
-            stacklevel=3,
+            f"no test. To hide them, drop the column {data.response!r} or pass given=; score and compare do that."
         )
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=3)
     return fit.to_user(result)
+
+
+def _newcomers(
+    fit: Fitted, rows: pd.DataFrame, sources: pd.DataFrame, wanted: Mapping[str, Panel], are_given: bool
+) -> Iterator[tuple[Array, dict[str, Newcomer]]]:
+    """For each cluster with a `wanted` subject: its fitted subjects, and its new ones by id."""
+    if not wanted:
+        return
+    data = fit.data
+    asked, observed = (dict(iter(x.groupby(subject_texts(x, data.names.subject).to_numpy()))) for x in (rows, sources))
+    fitted_ids = set(map(id_text, data.ids))
+    clusters: dict[tuple[str | None, str], dict[str, pd.DataFrame]] = {}
+    for label in sorted((asked.keys() | observed.keys()) - fitted_ids):
+        own = pd.concat([table[label] for table in (asked, observed) if label in table])
+        cluster = _cluster_of(fit, own)
+        clusters.setdefault((cluster, label * (cluster is None)), {})[label] = own  # with none, a subject is alone
+    fitted_clusters = np.array([id_text(label) for label in data.cluster_ids or ()], object)
+    for (cluster, _), members in clusters.items():
+        if members.keys().isdisjoint(wanted):
+            continue
+        newcomers = {}
+        for label, own in members.items():
+            seen = _seen(fit, observed[label], are_given) if label in observed else None
+            newcomers[label] = Newcomer(_covariates(fit, own, label), seen, wanted.get(label))
+        yield np.flatnonzero(fitted_clusters == cluster), newcomers
+
+
+def _changed_covariate_notes(fit: Fitted, rows: pd.DataFrame, known: Array) -> list[str]:
+    """A fitted subject's curve is its own, whatever the rows say of its group."""
+    notes = []
+    for name in [name for name in fit.data.covariates if name in rows]:
+        is_given = (known >= 0) & rows[name].notna().to_numpy()
+        fitted = [fit.data.covariates[name][subject] for subject in known[is_given]]
+        differs = [label_text(a) != label_text(b) and a != b for a, b in zip(fitted, rows[name][is_given], strict=True)]
+        subjects = [fit.data.ids[subject] for subject in np.unique(known[is_given][differs])]
+        if subjects:
+            notes.append(
+                f"The column {name!r} is ignored for {fit.data.subject} {listing(subjects)}, who were fitted with "
+                "another value of it and get their own curves. To predict under the new value, give them new ids."
+            )
+    return notes
 
 
 def _check_clusters(fit: Fitted, rows: pd.DataFrame, known: Array) -> None:
@@ -219,8 +266,8 @@ def _check_clusters(fit: Fitted, rows: pd.DataFrame, known: Array) -> None:
         )
 
 
-def _relative(fit: Fitted, rows: pd.DataFrame, members: Mapping[str, int]) -> int | None:
-    """A fitted subject in the cluster that a new subject's rows name, if there is one."""
+def _cluster_of(fit: Fitted, rows: pd.DataFrame) -> str | None:
+    """The cluster that a new subject's rows name, if they name one."""
     if fit.data.cluster is None:
         return None
     labels = subject_texts(rows, fit.data.cluster).dropna().unique().tolist()
@@ -228,7 +275,7 @@ def _relative(fit: Fitted, rows: pd.DataFrame, members: Mapping[str, int]) -> in
         raise InputError(
             f"a new subject is in more than one {fit.data.cluster!r}: {listing(labels)}; give each its own id"
         )
-    return members.get(labels[0]) if labels else None
+    return labels[0] if labels else None
 
 
 def _rows(

@@ -69,23 +69,34 @@ def rhythm(fit: Fitted, at: Mapping[str, Any] | None, versus: Mapping[str, Any] 
     """The estimate and limits (4, 3) of the `QUANTITIES`, or of their differences. Times are within one period."""
     period = population_period(fit, at)
     values = _quantities(fit, at, period)
-    earliest = 0.0
     if versus is not None:
-        values = values - _quantities(fit, versus, population_period(fit, versus))
-        earliest = -period / 2
-    estimates, draws = values[:, 0], values[:, 1:]
-    estimates[_TIMES] = (estimates[_TIMES] - earliest) % period + earliest
+        values -= _quantities(fit, versus, population_period(fit, versus))
     # Each draw's time is unwrapped to within half a period of the estimate, so an interval may run past the ends.
-    centres = estimates[_TIMES, None]
-    draws[_TIMES] = centres + (draws[_TIMES] - centres + period / 2) % period - period / 2
-    return np.array([bands.interval(estimate, own, level) for estimate, own in zip(estimates, draws, strict=True)])
+    estimates = values[_TIMES, :1]
+    offsets = (values[_TIMES] - estimates + period / 2) % period - period / 2
+    if versus is None:
+        start, clock_period = _first_cycle(fit, period)
+        values[_TIMES] = (start + estimates) % clock_period + offsets
+    else:
+        values[_TIMES] = (estimates + period / 2) % period - period / 2 + offsets
+    return np.array([bands.interval(row[0], row[1:], level) for row in values])
+
+
+def _first_cycle(fit: Fitted, period: float) -> tuple[float, float]:
+    """The user's time at which it starts, and the length of the day in which times are told.
+
+    A free period's starts with the data, since from any other origin an error in the period would add up.
+    """
+    model, first = periodic_model(fit, "rhythm"), fit.data.raw_times.min()
+    if model.has_free_period and model.kernel:
+        return first, model.kernel[2]
+    return period * np.floor(first / period), period
 
 
 def _quantities(fit: Fitted, at: Mapping[str, Any] | None, period: float) -> Array:
-    """Those of the estimate, and then of each draw; (4, 1 + D)."""
+    """Those of the estimate, and then of each draw; (4, 1 + D). Times count from the start of the first cycle."""
     within_cycle = period * np.arange(_POINTS) / _POINTS
-    first_cycle = np.floor(fit.data.raw_times.min() / period)
-    times = period * first_cycle - fit.data.clock.centre + within_cycle
+    times = _first_cycle(fit, period)[0] - fit.data.clock.centre + within_cycle
     estimate = population(fit, fit.solution.pooled, times, at)[0]
     draws = population(fit, fit.solution.uncertainty, times, at)
     curves = np.vstack([estimate, draws])
