@@ -69,7 +69,7 @@ class Covariates:
         terms = []
         for effect, formula in zip(effects, self._formulas, strict=True):
             frame = self._frame(self._fitted_values(by_row=bool(formula.columns & varying)))
-            for name, reads, label in formula.learn(frame):
+            for (name, reads), label in zip(formula.learn(frame), formula.term_labels, strict=True):
                 terms.append(_Term(name, reads, label, effect, changes=bool(reads & varying)))
             _check_columns(formula, formula(frame))
         return terms

@@ -69,21 +69,22 @@ class Formula:
             for name, power in _OWN_POWER.findall(unbracketed)
         ]
 
-    def learn(self, frame: pd.DataFrame) -> list[tuple[str, set[str], str]]:
+    def learn(self, frame: pd.DataFrame) -> list[tuple[str, set[str]]]:
         """Fix the levels and the transforms from a frame.
 
-        Return each column's name, the covariates that it reads, and its term's label.
+        Return each column's name, and the covariates that it reads.
         """
         matrix = self._evaluate(self._terms, frame, na_action="raise")
         if "Intercept" not in matrix.columns:
             raise InputError(f"the formula {self.text!r} must keep its intercept")
         self._specification = matrix.model_spec
+        self.term_labels: list[str] = []  # of each column, without any levels
         described = []
         for term, places in self._specification.term_indices.items():
             factors = [self._factors[factor.expr] for factor in term.factors if factor.expr in self._factors]
             reads = {column for factor in factors for column in factor.columns}
-            label = ":".join(factor.label for factor in factors)
-            described += [(restore_names(matrix.columns[place], self._labels), reads, label) for place in places]
+            self.term_labels += [":".join(factor.label for factor in factors)] * len(places) * bool(factors)
+            described += [(restore_names(matrix.columns[place], self._labels), reads) for place in places]
         return described[1:]
 
     def __call__(self, frame: pd.DataFrame) -> Array:
