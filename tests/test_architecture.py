@@ -33,6 +33,7 @@ LAYERS = (
     "curves",
     "saem",
     "inputs",
+    "selection",
     "results",
 )
 

@@ -1,8 +1,9 @@
 """Which settings each experiment and each method reads, so that a run can warn of the others."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from snmmstudy.config.settings import FIT_OPTIONS, Settings
+from snmmstudy.estimation.tuning.records import RETIRED
 
 # A key stands for all those within it. The last three of these affect no result.
 EVERY_RUN = ("name", "seed", "output_dir", "n_jobs", "allow_other_version")
@@ -53,10 +54,11 @@ def is_within(key: str, groups: Iterable[str]) -> bool:
     return any(f"{key}.".startswith(f"{group}.") for group in groups)
 
 
-def unread(given: Iterable[str], runs: Iterable[Settings]) -> list[str]:
+def unread(given: Collection[str], runs: Iterable[Settings]) -> list[str]:
     """Those of the given keys that none of the runs reads, in whole or in part."""
     read = set().union(*map(keys_read, runs))
     ignored = {key for key in given if not is_within(key, read) and not any(is_within(own, [key]) for own in read)}
+    ignored |= {f"joint.{record}.{name}" for record, names in RETIRED.items() for name in names}.intersection(given)
     return sorted(key for key in ignored if not is_within(key, ignored - {key}))
 
 

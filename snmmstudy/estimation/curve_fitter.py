@@ -30,7 +30,7 @@ from snmmstudy.estimation.models.response_scales import IDENTITY_SCALE, SCALES
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.phase_drift import drift_notes
 from snmmstudy.estimation.results.shape_difference import shape_notes
-from snmmstudy.estimation.scale_selection import choose_scale
+from snmmstudy.estimation.selection.scale import select
 
 
 class CurveFitter(CurveAnswers):
@@ -206,9 +206,9 @@ class CurveFitter(CurveAnswers):
         model, options, curve, data = self._read(*self._table(frame, names))
         rng = np.random.default_rng(self.random_state)
         with announcing_compilation(options.verbose):
-            setup, start = choose_scale(data, model, options, curve, rng)
-            step, solution = Method(setup.problem, model, options, curve, start).run(rng)
-        fit = Fitted.of(setup, step.shape, solution, rng)
+            start = select(data, model, options, curve)
+            step, solution = Method(start.setup.problem, model, options, curve, start).run(rng)
+        fit = Fitted.of(start, step.shape, solution, rng)
         return self._adopt(fit.with_notes([*shape_notes(fit), *drift_notes(fit)]))
 
     def _prepare(self, frame: pd.DataFrame, names: Names) -> None:

@@ -16,13 +16,12 @@ from snmmstudy.estimation.dictionary.dictionaries import Dictionary, default_dic
 from snmmstudy.estimation.dictionary.table import tabulate
 from snmmstudy.estimation.inputs.options import SPLINE_METHODS, CurveOptions, Options
 from snmmstudy.estimation.linearised.linearisation import run_linearisation
-from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.problem.means import CurveShape, KnownShape
 from snmmstudy.estimation.problem.state import Chains, CurveStep, KnownStep, Problem, Solution, start_chains
 from snmmstudy.estimation.saem.loop import Saem
 from snmmstudy.estimation.saem.schedule import Schedule
-from snmmstudy.estimation.starting_values import Start
+from snmmstudy.estimation.selection.start import Selection
 
 # How far beyond the points at which the data see f, as shares of their range:
 _ATOM_MARGIN = 0.03  # the LASSO's default atoms reach
@@ -38,7 +37,7 @@ class Method:
     model: Model
     options: Options
     curve: CurveOptions
-    start: Start
+    start: Selection
 
     @property
     def n_chains(self) -> int:
@@ -65,7 +64,7 @@ class Method:
 
     def points(self, aligned: bool) -> Array:
         """Where the data see f: after the pilot's alignment, or at the starting means."""
-        effects = self.pilot.effects if aligned else self.problem.structure.means(self.start.fixed[None])
+        effects = self.pilot.effects if aligned else self.problem.structure.means(self.start.setup.fixed[None])
         return arguments(self.problem, self.model, effects)
 
     def domain(self) -> tuple[float, float]:
@@ -132,27 +131,19 @@ class Method:
             chains = Chains(effects, start.fixed[None].copy())
             return step, run_linearisation(problem, step, chains, start, options.max_iterations or 100, 5e-4, rng)
         chains = start_chains(problem, start, effects, self.n_chains, rng)
-        joint = (
-            (self.pilot.population_curve, self.joint_setup.burn_in_variances())
-            if options.method == "joint_saem"
-            else ()
-        )
-        return step, Saem(problem, step, chains, start, self.schedule, *joint).run(rng, options.verbose)
+        held = self.joint_setup.burn_in_variances() if options.method == "joint_saem" else None
+        return step, Saem(problem, step, chains, start, self.schedule, self.start.noise, held).run(rng, options.verbose)
 
 
-def run_known(
-    problem: Problem, shape: KnownShape, options: Options, start: Parameters, rng: np.random.Generator
-) -> Solution:
+def run_known(shape: KnownShape, options: Options, start: Selection, rng: np.random.Generator) -> Solution:
     """Iterate, with a known mean function."""
-    centres = problem.structure.means(start.fixed[None])
+    problem, theta = start.setup.problem, start.parameters
     if options.method == "linearisation":
-        step, chains = KnownStep(problem, shape, 1), Chains(centres, start.fixed[None].copy())
-        return run_linearisation(problem, step, chains, start, options.max_iterations or 100, 1e-5, rng)
-    n_chains = options.n_chains or min(-(-400 // centres.shape[1]), 40)
-    chains = start_chains(problem, start, centres, n_chains, rng)
+        step, chains = KnownStep(problem, shape, 1), start_chains(problem, theta, start.effects, 1, rng)
+        return run_linearisation(problem, step, chains, theta, options.max_iterations or 100, 1e-5, rng)
+    n_chains = options.n_chains or min(-(-400 // len(problem.panel.counts)), 40)
+    chains = start_chains(problem, theta, start.effects, n_chains, rng)
     tuning = options.tuning.schedule
     schedule = options.schedule(chains.effects[..., 0].size, tuning.first_check_known, tuning.precision_known, None)
-    population_curve = shape.mean(problem.panel).values(centres)
-    return Saem(problem, KnownStep(problem, shape, n_chains), chains, start, schedule, population_curve).run(
-        rng, options.verbose
-    )
+    step = KnownStep(problem, shape, n_chains)
+    return Saem(problem, step, chains, theta, schedule, start.noise).run(rng, options.verbose)

@@ -20,7 +20,7 @@ from snmmstudy.estimation.methods import run_known
 from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.problem.means import KnownShape
 from snmmstudy.estimation.results.fitted import Fitted
-from snmmstudy.estimation.starting_values import find_known_start
+from snmmstudy.estimation.selection.start import find_known_start
 
 
 class NLME(MixedEffectsEstimator):
@@ -128,9 +128,9 @@ class NLME(MixedEffectsEstimator):
         )
         rng = np.random.default_rng(self.random_state)
         with announcing_compilation(options.verbose):
-            setup, start = find_known_start(setup, shape, options)
-            solution = run_known(setup.problem, shape, options, start, rng)
-        fit = Fitted.of(setup, shape, solution, rng)
+            start = find_known_start(setup, shape, options)
+            solution = run_known(shape, options, start, rng)
+        fit = Fitted.of(start, shape, solution, rng)
         return self._adopt(fit if options.method == "linearisation" else _about_the_estimate(fit, rng))
 
     def _prepare(self, frame: pd.DataFrame, names: Names) -> tuple[KnownShape, Options, Setup]:

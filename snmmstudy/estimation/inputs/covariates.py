@@ -117,6 +117,14 @@ class Covariates:
         return self._subjects - self._subject_centres
 
     @property
+    def by_row(self) -> Array:
+        """What each fixed effect multiplies at each fitted row, (n, q)."""
+        columns = self.matrix[self._data.panel.subjects]
+        if self._changing.any():
+            columns[:, self.n_own : self.n_effects] = self._rows - self.centres[self.n_own : self.n_effects]
+        return columns
+
+    @property
     def variances(self) -> Array:
         """Each column's variance, (q,)."""
         between_subjects = self.matrix.var(axis=0)[self.n_effects :]

@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.base.numerics import Array, cholesky, stable_inverse
+from snmmstudy.estimation.base.numerics import Array, apply, cholesky, quadratic_form, stable_inverse
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.linearised.local import slopes
 from snmmstudy.estimation.models.effects import Structure
 from snmmstudy.estimation.noise import fisher_scoring
 from snmmstudy.estimation.noise.fisher_scoring import DIFFERENCE, Derivatives
+from snmmstudy.estimation.noise.kalman_filter import kalman_gains, whiten
 from snmmstudy.estimation.noise.latent_rows import Latent
 from snmmstudy.estimation.noise.model import Means, Noise
+from snmmstudy.estimation.noise.two_filter_smoother import leave_one_out
 from snmmstudy.estimation.problem.means import Mean
 
 
@@ -26,6 +28,15 @@ class Maximum(NamedTuple):
     noise: Noise
     covariance: Array  # (p, p), Gamma
     log_posterior: float
+
+
+class Residuals(NamedTuple):
+    """What a model leaves unexplained. Rows in a heap say nothing about the noise, and are in no subject's sum."""
+
+    deleted: Array  # (n,), each row's error given all the other rows
+    variances: Array  # (n,), of those, were the row no outlier
+    squares: Array  # (N,), each subject's sum of whitened squares about its own curve
+    df: Array  # (N,), of those
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +70,31 @@ class WorkingModel:
         """That of some subjects' rows."""
         panel, columns = self.panel.take(rows), self.columns.take(rows, axis=2)
         return WorkingModel(panel, self.structure, self.means.take(rows), self.latent.take(rows), columns)
+
+    def residuals(self, noise: Noise, covariance: Array) -> Residuals:
+        """Those of the first value of the effects, with eta integrated out."""
+        panel, outlier_variances = self.panel, self.latent.outlier_variances[:1]
+        model = noise.state_space(panel, self.means.first(1), outlier_variances)
+        columns = np.ascontiguousarray(self.columns[:, 0])
+        given_others, variances = leave_one_out(model, columns)
+        precisions = 1 / (variances[0] + model.nugget_variances[0])
+        weighted = (columns - given_others) * precisions  # the inverse of the noise's covariance, times each column
+
+        products = panel.total(weighted[1:, None] * columns).transpose(2, 0, 1)  # (N, p, 1 + p)
+        uncertainty = covariance @ np.linalg.inv(np.eye(len(covariance)) + products[..., 1:] @ covariance)
+        modes = apply(uncertainty, products[..., 0])[panel.subjects].T
+        residuals, scores = (x[0] - (x[1:] * modes).sum(axis=0) for x in (columns, weighted))
+        absorbed = quadratic_form(weighted[1:].T, uncertainty[panel.subjects])
+        marginal_precisions = np.maximum(precisions - absorbed, 1e-9 * precisions)
+
+        white = whiten(kalman_gains(model), residuals[None])[0]
+        leverages = np.einsum("njk,nkj->n", uncertainty, products[..., 1:])
+        return Residuals(
+            deleted=scores / marginal_precisions,
+            variances=np.maximum(1 / marginal_precisions - outlier_variances[0], 1e-9 / marginal_precisions),
+            squares=panel.total(white**2 * ~panel.heaped),
+            df=np.maximum(panel.total(~panel.heaped * 1.0) - leverages, 0),
+        )
 
     def _differentiate(self, noise: Noise, covariances: Array) -> Derivatives:
         return fisher_scoring.differentiate(noise, self.panel, self.means, self.latent, self.columns, covariances)

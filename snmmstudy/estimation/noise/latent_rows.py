@@ -15,7 +15,6 @@ from snmmstudy.estimation.base import simd
 from snmmstudy.estimation.base.compiler import compiled, inlined
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
-from snmmstudy.estimation.noise.gross_outliers import robust_sd
 from snmmstudy.estimation.noise.kalman_filter import (
     STATIONARY,
     StateSpace,
@@ -26,9 +25,9 @@ from snmmstudy.estimation.noise.kalman_filter import (
     update_mean,
 )
 from snmmstudy.estimation.noise.model import Means, Noise
-from snmmstudy.estimation.noise.tails import N_CLASSES, MixtureFit, fit_mixture
+from snmmstudy.estimation.noise.tails import N_CLASSES
 from snmmstudy.estimation.noise.truncated_normal import ROOT_TWO_PI, draw_below, log_cdf
-from snmmstudy.estimation.noise.two_filter_smoother import backward_information, departure_given_others, leave_one_out
+from snmmstudy.estimation.noise.two_filter_smoother import backward_information, departure_given_others
 
 
 class Latent(NamedTuple):
@@ -69,29 +68,6 @@ def gibbs_sweep(
     if panel.censored is not None:
         latent = latent._replace(responses=np.where(panel.censored, means.own + drawn.residuals, panel.responses))
     return latent, drawn.probabilities / len(means.own)
-
-
-def _deleted_residuals(noise: Noise, panel: Panel, means: Means, latent: Latent) -> tuple[Array, Array]:
-    """One chain's residuals (n,) given the subject's other rows, and their variances were they no outliers."""
-    residuals = latent.responses - means.own
-    departures, variances = leave_one_out(noise.state_space(panel, means, latent.outlier_variances), residuals)
-    return (residuals - departures)[0], (variances + noise.state_space(panel, means).nugget_variances)[0]
-
-
-def without_worst_rows(noise: Noise, panel: Panel, means: Means, latent: Latent, size: float, most: int) -> Latent:
-    """With the `most` rows whose deleted residuals are largest ignored, if they are over `size` robust SDs."""
-    deleted, variances = _deleted_residuals(noise, panel, means.first(1), latent.first(1))
-    sizes = np.abs(deleted) / np.sqrt(variances)
-    limit = max(size * robust_sd(sizes[~panel.heaped]), np.sort(sizes)[-1 - min(most, len(sizes) - 1)])
-    return latent._replace(outlier_variances=latent.outlier_variances + (sizes > limit) * (1e3 * deleted) ** 2)
-
-
-def evidence_of_outliers(noise: Noise, panel: Panel, means: Means, latent: Latent, suspect_size: float) -> MixtureFit:
-    """The mixture of outliers, fitted to one chain's deleted residuals. A row in a heap counts only if far out."""
-    deleted, variances = _deleted_residuals(noise, panel, means, latent)
-    sizes = np.abs(deleted) / np.sqrt(variances)
-    counted = ~panel.heaped | (sizes > suspect_size * robust_sd(sizes[~panel.heaped]))
-    return fit_mixture(deleted[counted], variances[counted], noise.variances(panel.times, means)[0, counted])
 
 
 def standardised_squares(white: Array, panel: Panel, factors: Array) -> tuple[Array, Array]:

@@ -58,6 +58,11 @@ class OwnFactors(SameFactors):
         """The Gibbs step: factors (m, N), given each subject's Q (m, N) and n (N,)."""
         return np.sqrt((self.df + squares) / rng.chisquare(self.df + counts, squares.shape))
 
+    def estimate(self, squares: Array, counts: Array) -> Array:
+        """The factors (N,) from their mean precisions, given Q (N,) and n (N,), and a common variance of their own."""
+        common = np.median(squares / np.maximum(counts, 1))
+        return np.sqrt((self.df * common + squares + 1e-300) / (self.df + counts))
+
     def toward(self, factors: Array, step_size: float) -> "OwnFactors":
         """After a step of stochastic approximation of the gamma distribution's statistic, from drawn factors."""
         precisions = factors**-2

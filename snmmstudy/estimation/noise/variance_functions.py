@@ -147,7 +147,7 @@ class LogLinear(VarianceFunction):
     follows_own_mean = False
 
     def with_departures(self) -> Self:
-        return replace(self, departure_by_time=0.0, departure_by_level=0.0)
+        return replace(self, departure_by_time=self.nugget_by_time, departure_by_level=self.nugget_by_level)
 
     def factors(self, times: Array, means: Array, units: Units) -> tuple[Any, Any]:
         time = np.sqrt(3) * (units.time_axis(times) - 0.5).clip(-0.6, 0.6)

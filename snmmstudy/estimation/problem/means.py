@@ -18,7 +18,7 @@ from snmmstudy.estimation.dictionary.table import Table, evaluate_curves
 from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.noise.whitening import IDENTITY, Whitener
-from snmmstudy.estimation.problem.named_models import NamedModel, named_terms, named_values
+from snmmstudy.estimation.problem.named_models import CurveCache, NamedModel, named_squares, named_terms, named_values
 
 
 class BoundFunction(NamedTuple):
@@ -126,6 +126,14 @@ class CurveMean(Mean):
         a, b, c = terms(self.model, self.panel, effects)
         with np.errstate(all="ignore"):
             return a + b * np.where(np.isnan(c), np.nan, self._heights(c))
+
+    def squares(self, effects: Array) -> Array:
+        named = self.named
+        if named is None:
+            return super().squares(effects)
+        effects, squares = np.ascontiguousarray(effects), np.empty(effects.shape[:2])
+        named_squares(named, CurveCache.empty(len(effects), self.panel), effects, effects, squares)
+        return squares
 
     def _heights(self, c: Array) -> Array:
         """f at the points (m, n), each on its own row's curve."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -91,6 +92,21 @@ class Chains:
         if self.cluster_effects is not None and structure.clusters is not None:
             means += self.cluster_effects[:, structure.clusters.index]
         return means
+
+
+class NoiseStart(NamedTuple):
+    """The kind of noise that a run keeps, with a start for its parameters and for its missing data."""
+
+    noise: Noise
+    population_curve: Array  # (1, n), a rough one
+    outlier_variances: Array  # (1, n)
+    factors: Array  # (1, N), of each subject's SD
+
+    @classmethod
+    def white(cls, panel: Panel) -> "NoiseStart":
+        """That of the paper's methods."""
+        no_outliers, ones = np.zeros((1, len(panel))), np.ones((1, len(panel.counts)))
+        return cls(Noise.white(panel.times, 1.0), panel.responses[None], no_outliers, ones)
 
 
 class CurveStep(ABC):

@@ -27,6 +27,8 @@ from snmmstudy.estimation.problem.means import CurveShape, Mean, Shape
 from snmmstudy.estimation.problem.state import Problem, Solution
 from snmmstudy.estimation.saem.cluster_prior import ClusterPrior, prior_of
 from snmmstudy.estimation.saem.effects_prior import EffectsPrior
+from snmmstudy.estimation.selection.choices import Choice
+from snmmstudy.estimation.selection.start import Selection
 
 _BLOCK = 1_000_000  # values held at once
 
@@ -43,14 +45,26 @@ class Fitted:
     unidentified: Array  # (q,), means that f can mimic
     seed: int  # of all that is simulated after the fit, so that a loaded fit gives the same numbers
     constants: dict[str, dict[str, Any]]  # the chosen constants that it was made with
+    choices: list[Choice]  # what the data chose before the first iteration
 
     @classmethod
-    def of(cls, setup: Setup, shape: Shape, solution: Solution, rng: np.random.Generator) -> "Fitted":
+    def of(cls, start: Selection, shape: Shape, solution: Solution, rng: np.random.Generator) -> "Fitted":
         """The fit that solves a problem."""
+        setup = start.setup
         _check_finite(setup, solution)
         seed = int(rng.integers(2**62))
         constants = asdict(setup.problem.tuning)
-        fit = cls(setup.data, setup.covariates, setup.problem, shape, solution, setup.unidentified, seed, constants)
+        fit = cls(
+            setup.data,
+            setup.covariates,
+            setup.problem,
+            shape,
+            solution,
+            setup.unidentified,
+            seed,
+            constants,
+            start.choices,
+        )
         if setup.data.groupings:
             fit = fit.with_notes(cluster_notes(setup.data.groupings, fit.deviations[:, setup.problem.structure.random]))
         if solution.converged and fit._is_worse_than_a_constant():

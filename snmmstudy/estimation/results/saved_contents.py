@@ -28,6 +28,8 @@ def check_contents(header: dict[str, Any], arrays: Mapping[str, Any]) -> None:
         for group, keys in groups.items():
             if since <= version and (group != "model" or "model" in header):
                 _require(keys, found.get(group, {}), f"{group}.")
+    if version >= 4:
+        _require(["contents"], found)
     if version >= 2:
         _require(["noise", "asked_noise"], found)
         _require(["noise"], found["options"], "options.")

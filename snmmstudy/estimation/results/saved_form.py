@@ -27,9 +27,10 @@ from snmmstudy.estimation.problem.state import Draws, Labels, Problem, Solution,
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.saved_contents import check_contents, outline
 from snmmstudy.estimation.results.saved_noise import from_format_2, pack_noise, unpack_noise, unpack_request
+from snmmstudy.estimation.selection.choices import Choice
 from snmmstudy.estimation.tuning.records import Tuning
 
-FORMAT, FORMAT_VERSION = "snmmstudy fit", 3
+FORMAT, FORMAT_VERSION = "snmmstudy fit", 4
 _DATA = (
     "subject",
     "time",
@@ -74,6 +75,7 @@ def pack(fit: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "asked_noise": problem.noise.names,
         "tuning": fit.constants,
         "response_scale": problem.response_scale.name,
+        "choices": [choice._asdict() for choice in fit.choices],
     }
     arrays = {
         "subjects": panel.subjects,
@@ -210,11 +212,16 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any, noise: 
     require("subject_factors" in arrays or not solution.noise.subjects.are_own, "subject_factors is missing")
     require(("censored" in arrays) == ("imputed" in arrays), "censored or imputed is missing")
     shape = _shape(header, arrays, model)
-    return Fitted(data, covariates, problem, shape, solution, arrays["unidentified"], header["seed"], header["tuning"])
+    choices = [Choice(**choice) for choice in header["choices"]]
+    return Fitted(
+        data, covariates, problem, shape, solution, arrays["unidentified"], header["seed"], header["tuning"], choices
+    )
 
 
 def _migrated(header: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:
-    """The header in the current format. Format 1 has no noise, and in format 2 white noise is null."""
+    """The header in the current format. Format 1 has no noise, format 2's white is null, and 3 has no choices."""
+    if header["format_version"] < 4:
+        header = header | {"choices": []}
     if header["format_version"] >= 3:
         return header
     noise = header.get("noise") and from_format_2(header["noise"], arrays["noise_values"])

@@ -100,6 +100,13 @@ class _Atoms(_Strict):
     periodic: bool
 
 
+class _Choice(_Strict):
+    what: str
+    chosen: str
+    runner_up: str
+    margin: float
+
+
 class _Header(_Strict):
     data: _Data
     clock: _Clock
@@ -114,6 +121,7 @@ class _Header(_Strict):
     noise: _Noise | None
     response_scale: Literal["identity", "sqrt", "log"]
     tuning: dict[str, dict[str, bool | _Finite]]
+    choices: list[_Choice]
     model: _Model | None = None
     function: _Function | None = None
     atoms: _Atoms | None = None

@@ -1,10 +1,16 @@
 """A test of convergence by batch means: has a trace stopped drifting, and is its mean known well enough?"""
 
+from dataclasses import replace
+
 import numpy as np
 
 from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.problem.means import Shape
+from snmmstudy.estimation.problem.state import Problem
 
 _BATCHES = 8
+_STRETCHES = 4  # of time, over each of which a curve is averaged
+_ENOUGH_ROWS = 200  # for those averages
 
 
 def unsmoothed(trace: Array, step_sizes: Array) -> Array:
@@ -45,3 +51,42 @@ def judge(series: Array, standard_errors: Array, names: list[str], precision: fl
     if precision is not None and error.max() > precision:
         return f"the Monte Carlo error of {names[error.argmax()]} is still {error.max():.2f} of its standard error"
     return ""
+
+
+def judge_chains(draws: Array, names: list[str], precision: float | None) -> str:
+    """`judge` of posterior draws (iterations, m, k), whose m chains must also agree with each other."""
+    standard_errors = np.maximum(draws.std(axis=(0, 1)), 1e-300)
+    objection = judge(draws.mean(axis=1), standard_errors, names, precision)
+    n_chains = draws.shape[1]
+    if objection or precision is None or n_chains == 1:
+        return objection
+    error = draws.mean(axis=0).std(axis=0, ddof=1) / np.sqrt(n_chains) / standard_errors
+    if error.max() > precision:
+        return f"the chains disagree on {names[error.argmax()]}, by {error.max():.2f} of its standard error"
+    return ""
+
+
+def curve_summaries(problem: Problem, shape: Shape, fixed: Array, coefficients: Array) -> tuple[Array, list[str]]:
+    """For D draws of beta and f: over each stretch of time, the typical curves' mean and its slope in each covariate.
+
+    The result is (D, k), with a name for each.
+    """
+    panel, structure = problem.panel, problem.structure
+    by_time = np.argsort(panel.times, kind="stable")
+    rows = np.sort(by_time[np.unique(np.linspace(0, len(panel) - 1, _ENOUGH_ROWS).astype(int))])
+    some, subjects = panel.take(rows), np.unique(panel.subjects[rows])
+    curves = shape.mean(some, coefficients).values(
+        replace(structure, covariates=structure.covariates[subjects]).means(fixed)
+    )
+
+    varying = some.varying.columns if some.varying else np.empty((len(rows), 0))
+    covariates = np.unique(
+        np.hstack([structure.covariates[panel.subjects[rows]][:, len(structure.random) :], varying]), axis=1
+    )
+    weights, names = [], []
+    for stretch in np.array_split(np.argsort(some.times, kind="stable"), min(_STRETCHES, len(rows))):
+        is_inside = np.isin(np.arange(len(rows)), stretch)
+        slopes = [(x - x[stretch].mean()) * is_inside for x in covariates.T if np.ptp(x[stretch]) > 0]
+        weights += [is_inside, *slopes]
+        names += ["the curve", *["the difference between the groups' curves"] * len(slopes)]
+    return curves @ np.transpose(weights), names

@@ -34,7 +34,7 @@ class Sampler:
     the columns of a factor of each subject's approximate posterior covariance.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, curve_is_drawn: bool = False) -> None:
         structure, n_effects = problem.structure, len(problem.natural_units)
         self.problem = problem
         self.random = np.flatnonzero(structure.random)
@@ -45,6 +45,12 @@ class Sampler:
         # REML the covariates' effects join in, since Gibbs steps alone move them slowly where the data are weak.
         is_covariate = np.arange(len(structure.targets)) >= n_effects
         self.walking = (~structure.latent & ~structure.anchored) | (is_covariate & problem.restricted)
+        # So do the other identified means, unless a drawn f's constant moves for them: as an effect's variance
+        # vanishes, its mean and the subjects' values pin each other.
+        self._walks_alone = curve_is_drawn and problem.restricted
+        if self._walks_alone:
+            moves_with_f = (np.arange(len(structure.targets)) == problem.intercept) & problem.free_constant
+            self.walking |= ~structure.anchored & ~moves_with_f
         self._n_walking = int(self.walking.sum())
         self.fixed_scale = WALK_SCALE / np.sqrt(max(self._n_walking, 1))
 
@@ -54,20 +60,25 @@ class Sampler:
 
     def measure(self, mean: Mean, chains: Chains) -> None:
         """Measure the likelihood's curvature where the chains are, by secants as wide as the posterior."""
-        self.curvature = linearise(mean, chains.effects, self.steps).curvature.mean(axis=0)
+        self._curvatures = linearise(mean, chains.effects, self.steps).curvature
+        self.curvature = self._curvatures.mean(axis=0)
 
     def shape_proposals(self, theta: Parameters) -> None:
         """Fit the proposals to the last measured curvature and to theta."""
-        marginal = Marginal(self.problem, self.curvature, theta)
+        self.marginal = marginal = Marginal(self.problem, self.curvature, theta)
         # Upper triangular, so that walks on the first effects leave the later ones, which shift a rough f, alone.
         self.factors = cholesky(marginal.conditional_covariance[:, ::-1, ::-1])[:, ::-1, ::-1].copy()
         posterior_sds = np.sqrt((self.factors**2).sum(axis=2))
         self.steps = np.maximum(posterior_sds, 1e-3 * self.problem.natural_units)
         if self._n_walking:
-            information = marginal.fixed_information[self.walking][:, self.walking]
-            self._fixed_factor = cholesky(stable_inverse(information))
+            # A ridge between the fixed effects lies along f, so a chain with its own f needs its own proposal.
+            by_chain = (
+                [Marginal(self.problem, each, theta) for each in self._curvatures] if self._walks_alone else [marginal]
+            )
+            informations = [each.fixed_information[self.walking][:, self.walking] for each in by_chain]
+            self._fixed_factors = cholesky(np.array([stable_inverse(each) for each in informations]))
             # The share of a shift in its prior mean that a subject's data would undo.
-            self._compensation = theta.covariance @ marginal.weights
+            self._compensation = theta.covariance @ np.array([each.weights for each in by_chain])
         if self._cluster_walk:
             self._cluster_walk.shape_proposals(self.curvature, theta)
 
@@ -106,7 +117,7 @@ class Sampler:
         else:
             with np.errstate(all="ignore"):
                 _run_in_turn(moves, mean)
-        for _ in range(n_sweeps * math.ceil(self._n_walking / _FIXED_PER_WALK)):
+        for _ in range(math.ceil(n_sweeps * self._n_walking / _FIXED_PER_WALK)):
             self._walk_fixed_effects(chains, mean, moves, rng)
         if self._cluster_walk:
             self._cluster_walk.update(chains, mean, theta, moves, rng)
@@ -130,7 +141,7 @@ class Sampler:
         n_proposals = len(chains.effects) // n_sharing
         normals = rng.standard_normal((n_proposals, self._n_walking))
         step = np.zeros(chains.fixed.shape)
-        step[:, self.walking] = normals * self.fixed_scale / np.sqrt(n_sharing) @ self._fixed_factor.T
+        step[:, self.walking] = apply(self._fixed_factors, normals) * self.fixed_scale / np.sqrt(n_sharing)
         shift = structure.means(step)
         proposal = chains.effects + shift - apply(self._compensation, shift)
         squares = mean.squares(proposal)

@@ -16,9 +16,7 @@ class Events(NamedTuple):
     shape_proposals: Collection[int]
     withhold_atoms: Collection[int]  # while f has only its smooth part
     hold_variances: Collection[int]  # at or above their values for the burn-in
-    choose_noise: Collection[int]  # its kernel and its variance function
-    choose_tails: Collection[int]
-    choose_subject_factors: Collection[int]  # after the tails, or one typo would pass for a noisy subject
+    refit_noise: Collection[int]  # with Gamma, in the linearised model, since EM would crawl between the two
 
 
 class Schedule(ABC):
@@ -27,6 +25,7 @@ class Schedule(ABC):
     burn_in: int
     n_sweeps: int  # of the sampler, in each iteration
     tuning: ScheduleTuning
+    noise_interval: int  # the iterations between two noise steps
 
     @cached_property
     def events(self) -> Events:
@@ -41,9 +40,7 @@ class Schedule(ABC):
             shape_proposals=range(1, self.checkpoints()[-1] + 1, tuning.proposal_interval),
             withhold_atoms=range(1, burn_in * tuning.atoms_from // 12 + 1),
             hold_variances=range(1, burn_in + 1),
-            choose_noise=at(tuning.first_noise_choice, tuning.second_choice, 12),
-            choose_tails=at(tuning.first_tails_choice, tuning.second_choice, 12),
-            choose_subject_factors=at(tuning.first_tails_choice + 1, tuning.last_subjects_choice),
+            refit_noise=at(tuning.second_choice, 12),
         )
 
     def adaptation_rate(self, iteration: int) -> float:
@@ -84,6 +81,7 @@ class FixedSchedule(Schedule):
     n_averaged: int
     n_sweeps: int
     tuning: ScheduleTuning = ScheduleTuning()
+    noise_interval: int = 1
 
     def step_size(self, iteration: int) -> float:
         return 1 / max(iteration - self.burn_in, 1)
@@ -119,6 +117,7 @@ class AutomaticSchedule(Schedule):
     precision: float
     n_sweeps: int
     tuning: ScheduleTuning
+    noise_interval: int
 
     @classmethod
     def of(
@@ -127,7 +126,7 @@ class AutomaticSchedule(Schedule):
         """For iterations that each draw the effects of `n_draws` subjects, over all the chains."""
         first_check = min(first_check, limit)
         least_step = min(max(n_draws / tuning.subjects_for_full_steps, tuning.least_step), 1.0)
-        return cls(first_check, limit, first_check // 4, least_step, precision, n_sweeps, tuning)
+        return cls(first_check, limit, first_check // 4, least_step, precision, n_sweeps, tuning, tuning.noise_interval)
 
     def step_size(self, iteration: int) -> float:
         return max(max(iteration - self.burn_in, 1) ** -self.tuning.step_decay, self.least_step)

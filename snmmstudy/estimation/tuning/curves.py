@@ -78,12 +78,10 @@ class CurvePrior:
 class PilotTuning:
     """The pilot fit, which gives the starting values."""
 
-    search: bool = True  # a global search for each subject's mode, since a local one can stop at the wrong peak
     phase_search: bool = True  # for `joint_saem`, try covariates' effects on a grid: groups in antiphase would cancel
     submodel: bool = True  # for `joint_saem`, start from random levels alone if that scores higher
 
-    search_pass: int = number(2, 0, 1000)  # from zero; by then the curve has a shape, and the variances are still wide
-    first_stopping_pass: int = number(4, 0, 1000)  # from zero; the search needs two passes to take effect
+    first_stopping_pass: int = number(4, 0, 1000)  # from zero; the variances start wide, and take some to fall
     most_passes: int = number(30, 1, 1000)  # SAEM finishes the job
     tolerance: float = number(0.02, 0, 1)  # of sigma^2's relative change; a start need be no closer
     margin: float = number(0.25, 0, 10)  # the spline reaches this share of the range further, for the subjects' shifts
@@ -95,7 +93,6 @@ class PilotTuning:
     phase_df: float = number(4.0, 2.5, 100)  # of the spline in the phase search; with more it could fit groups apart
     phase_steps: int = number(6, 1, 100)  # natural units to either side, which reach antiphase
     phase_rounds: int = number(2, 1, 100)  # over the covariates, since each one's best value depends on the others'
-    phase_short_series: int = number(3, 0, 1000)  # so few rows are not centred, which would remove their shape
 
     sparse_rows: float = number(2.0)  # a subject and random effect; with no more, the spline's detail is limited
     detail_ratio: float = number(1.3)  # alignment may add this much to the unaligned spline's degrees of freedom

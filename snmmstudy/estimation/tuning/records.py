@@ -4,14 +4,21 @@ They are the same for all data. `SNMM(tuning={"prior": {...}})` changes them, as
 the like, so a study can sweep its own estimator. A saved fit records them.
 """
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
-from snmmstudy.errors import InputError, check_choice
+from snmmstudy.errors import FitWarning, InputError, check_choice
 from snmmstudy.estimation.tuning.curves import CurvePrior, PilotTuning
 from snmmstudy.estimation.tuning.saem import NoiseSelection, ScheduleTuning
+
+# Constants of earlier releases whose parts are gone. Programs that set them must still run.
+RETIRED = {
+    "pilot": ("search", "search_pass", "phase_short_series"),
+    "schedule": ("first_noise_choice", "first_tails_choice", "last_subjects_choice"),
+}
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,9 @@ def _changed(name: str, record: Any, values: Any) -> Any:
     known = {entry.name: entry for entry in fields(record)}
     changes = {}
     for key, value in _items(name, values):
+        if key in RETIRED.get(name, ()):
+            warnings.warn(f"{name}.{key} has no effect: its part is no longer in the fit.", FitWarning, stacklevel=2)
+            continue
         check_choice(f"constant of {name}", key, known)
         kind = known[key].type
         if kind is bool:

@@ -56,15 +56,13 @@ class ScheduleTuning:
     subjects_for_full_steps: int = number(250, least=1)
     # ...but never below this, or EM would crawl.
     least_step: float = number(0.2, least=1e-3, most=1)
+    # Where f is drawn, no variance falls below this share of its standard error, which the data cannot tell from zero.
+    negligible_variance: float = number(0.1, least=1e-9, most=1)
     # The iterations between two fittings of the proposals to theta, each of which costs about an iteration.
     proposal_interval: int = number(10, least=2)
     # The events, in twelfths of the burn-in. Atoms wait until the effects have forgotten any detail of the pilot's.
     atoms_from: int = number(2, most=12)
-    # An early choice of the noise keeps atoms from fitting a few subjects' departures.
-    first_noise_choice: int = number(1, most=12)
-    # Outliers are sought once a variance has been chosen, and before a narrow atom can enter to fit one.
-    first_tails_choice: int = number(2, most=11)
-    # Both are chosen again when the curve has its detail, and once more as the burn-in ends.
+    # The noise and Gamma are refitted together when the curve has its detail, and once more as the burn-in ends.
     second_choice: int = number(6, most=12)
-    # The subjects' factors are chosen a twelfth after the first tails, and last in time for the final choices.
-    last_subjects_choice: int = number(9, most=12)
+    # The iterations between two noise steps. One costs as much as all the rest of an iteration, and moves further.
+    noise_interval: int = number(4, least=1)

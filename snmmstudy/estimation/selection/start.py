@@ -1,31 +1,35 @@
 """Where a fit starts: at what the user gave, and for the rest at a rough fit to the data."""
 
-from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy
 
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.curves.pilot import Pilot, run_pilot
+from snmmstudy.estimation.curves.pilot import Pilot, run_known_pilot
 from snmmstudy.estimation.inputs.options import CurveOptions, Options
 from snmmstudy.estimation.inputs.setup import Setup, known_natural_units, with_varying
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.models.model import Model
-from snmmstudy.estimation.pilot_selection import better_pilot
+from snmmstudy.estimation.noise.request import WHITE
 from snmmstudy.estimation.problem.means import KnownShape
-from snmmstudy.estimation.problem.state import Problem
+from snmmstudy.estimation.problem.state import NoiseStart, Problem
+from snmmstudy.estimation.selection import pilots
+from snmmstudy.estimation.selection.choices import Choice
+from snmmstudy.estimation.selection.noise import choose_noise, first_noise
 
 
 @dataclass(frozen=True)
-class Start:
-    """The start of a fit with an unknown curve."""
+class Selection:
+    """All that is settled before the first iteration."""
 
+    setup: Setup
     parameters: Parameters
-    effects: Array | None  # (1, N, p); None if the user gave all of theta, from which they are then drawn
-    fixed: Array  # (q,), beta before the pilot
-    pilot: Pilot | None  # None if nothing needs it
+    effects: Array | None  # (1, N, p); None if they are to be drawn from theta
+    pilot: Pilot | None = None  # None if nothing needs it
     score: float | None = None  # the pilot's, if it was chosen by one
+    noise: NoiseStart | None = None  # None for the paper's methods, whose noise is white
+    choices: list[Choice] = field(default_factory=list)
 
 
 def _given_covariance(setup: Setup, options: Options) -> Array | None:
@@ -33,36 +37,54 @@ def _given_covariance(setup: Setup, options: Options) -> Array | None:
     return None if given is None else np.pad(given, (0, len(setup.problem.natural_units) - len(given)))
 
 
-def find_start(
-    setup: Setup, model: Model, options: Options, curve: CurveOptions, rng: np.random.Generator
-) -> tuple[Setup, Start]:
-    """The start for an unknown curve, and the problem with its covariates centred."""
+def find_start(setup: Setup, model: Model, options: Options, curve: CurveOptions) -> Selection:
+    """The start for an unknown curve, with the noise still to be chosen."""
     covariance = _given_covariance(setup, options)
     variance = options.start_residual_variance
-    joint = options.method == "joint_saem"
-
-    def pilot_of(setup: Setup) -> Pilot:
-        return run_pilot(setup.problem.winsorised(), model, setup.fixed, is_joint=joint, rng=rng)
-
-    if setup.covariates.terms:
-        # f is anchored on the subjects that show it, so that a group with a flat curve is free to move.
-        setup = setup.centred_on(pilot_of(setup).information)
-    fixed = setup.fixed
-    if curve.start is not None and covariance is not None and variance is not None:
-        pilot_places_atoms = joint or (model.period is None and curve.dictionary is None)
-        pilot = pilot_of(setup) if pilot_places_atoms else None
-        return setup, Start(Parameters(fixed, covariance, variance), None, fixed, pilot)
-    pilot, score = pilot_of(setup), None
-    if options.noise.may_be_correlated:
-        pilot, score = better_pilot(setup.problem.winsorised(), model, fixed, pilot, deepcopy(rng))
+    is_given = curve.start is not None and covariance is not None and variance is not None
+    pilot, score, choices = None, None, list[Choice]()
+    if options.method == "joint_saem":
+        (setup, pilot), score, choices = pilots.best_pilot(setup, model)
+    elif not is_given or setup.covariates.terms or (model.period is None and curve.dictionary is None):
+        setup, pilot = pilots.aligned(setup, model, is_joint=False)
+    if is_given or pilot is None:
+        assert covariance is not None and variance is not None
+        return Selection(setup, Parameters(setup.fixed, covariance, variance), None, pilot, score, choices=choices)
     found = pilot.parameters
-    if covariance is None:
-        covariance = found.covariance
+    covariance = found.covariance if covariance is None else covariance
     parameters = Parameters(found.fixed, covariance, variance or found.residual_variance)
-    return setup, Start(parameters, pilot.effects, fixed, pilot, score)
+    return Selection(setup, parameters, pilot.effects, pilot, score, choices=choices)
 
 
-def find_known_start(setup: Setup, shape: KnownShape, options: Options) -> tuple[Setup, Parameters]:
+def with_noise(start: Selection, options: Options, mean_is_known: bool) -> Selection:
+    """With the noise that suits the pilot, and with the Gamma that goes with it unless one was given."""
+    problem, pilot, theta = start.setup.problem, start.pilot, start.parameters
+    assert pilot is not None
+    if problem.noise == WHITE:
+        return replace(
+            start, noise=first_noise(problem, pilot.population_curve, theta.residual_variance, mean_is_known)
+        )
+    noise, covariance, choices = choose_noise(problem, pilot, mean_is_known)
+    if options.start_covariance is None and not noise.noise.is_white:
+        theta = replace(theta, covariance=covariance * problem.structure.estimated)
+    return replace(start, parameters=theta, noise=noise, choices=[*start.choices, *choices])
+
+
+def find_known_start(setup: Setup, shape: KnownShape, options: Options) -> Selection:
+    """The start for a known function. Only noise that may not be white needs a pilot."""
+    setup, theta = _pooled_start(setup, shape, options)
+    problem = setup.problem
+    means = problem.structure.means(theta.fixed[None])
+    if problem.noise == WHITE:
+        population_curve = shape.mean(problem.panel).values(means)
+        return Selection(
+            setup, theta, means, noise=first_noise(problem, population_curve, theta.residual_variance, True)
+        )
+    pilot = run_known_pilot(problem.winsorised(), shape, theta.fixed)
+    return with_noise(Selection(setup, pilot.parameters, pilot.effects, pilot), options, mean_is_known=True)
+
+
+def _pooled_start(setup: Setup, shape: KnownShape, options: Options) -> tuple[Setup, Parameters]:
     """The given theta; or what is missing from it, by least squares on the pooled subjects."""
     covariance = _given_covariance(setup, options)
     variance = options.start_residual_variance
