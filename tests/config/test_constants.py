@@ -1,13 +1,13 @@
 """The estimator's constants as settings. A record of the test's own keeps this independent of the real fields."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import pytest
 from hydra.core.config_store import ConfigStore
 
 from snmmstudy import InputError
-from snmmstudy.config.constants import constant_names, unset_constants
+from snmmstudy.config.constants import unset_constants
 from snmmstudy.config.settings import parse, short_hash
 from snmmstudy.estimation.tuning.curves import CurvePrior
 from snmmstudy.estimation.tuning.limits import number
@@ -41,10 +41,7 @@ def toy_constants():
 
 
 def test_every_constant_can_be_set_without_a_plus():
-    defaults = {
-        record: {name: getattr(getattr(Tuning(), record), name) for name in names}
-        for record, names in constant_names().items()
-    }
+    defaults = asdict(Tuning())
     words = [f"joint.{record}.{name}={value}" for record in defaults for name, value in defaults[record].items()]
     tuning = compose([*STUDY, *words]).joint.tuning or {}
     assert tuning == {record: values for record, values in defaults.items() if values}

@@ -4,6 +4,7 @@ A long range competes with the intercept's variance, and EM would crawl between 
 trouble, so it chooses the noise, starts its parameters, and gives their standard errors.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -100,7 +101,20 @@ class WorkingModel:
         return fisher_scoring.differentiate(noise, self.panel, self.means, self.latent, self.columns, covariances)
 
     def maximise(self, noise: Noise, covariance: Array, covariance_drift: float) -> Maximum:
-        """Fisher scoring from this noise and Gamma.
+        """Fisher scoring from this noise and Gamma."""
+        start, parameters_at, derivatives_at = self._about(noise, covariance, covariance_drift)
+        point, value = fisher_scoring.maximise(derivatives_at, start, most_steps=14, least_gain=0.1)
+        best, covariances = parameters_at(point)
+        return Maximum(best, covariances[0], value)
+
+    def step(self, noise: Noise, covariance: Array, covariance_drift: float, size: float) -> tuple[Noise, Array]:
+        """The noise and Gamma after this share of one scoring step."""
+        start, parameters_at, derivatives_at = self._about(noise, covariance, covariance_drift)
+        noise, covariances = parameters_at(start + size * derivatives_at(start).step())
+        return noise, covariances[0]
+
+    def _about(self, noise: Noise, covariance: Array, covariance_drift: float) -> tuple[Array, Callable, Callable]:
+        """The point that stands for this noise and Gamma, and the parameters and the derivatives at any point.
 
         Gamma's Cholesky factor is multiplied by a lower-triangular change. The change's entries, with logarithms on
         the diagonal, are the parameters; their prior is normal about zero with the SD `covariance_drift`.
@@ -127,10 +141,7 @@ class WorkingModel:
         def derivatives_at(point: Array) -> Derivatives:
             return self._differentiate(*parameters_at(point)).with_prior(point - prior_means, precisions)
 
-        start = np.append(noise.values, np.zeros(n_entries))
-        point, value = fisher_scoring.maximise(derivatives_at, start, most_steps=14, least_gain=0.1)
-        best, covariances = parameters_at(point)
-        return Maximum(best, covariances[0], value)
+        return np.append(noise.values, np.zeros(n_entries)), parameters_at, derivatives_at
 
     def uncertainty(self, noise: Noise, covariance: Array, natural_units: Array) -> Array:
         """The covariance of the estimates of Gamma's `Structure.pairs`, of sigma^2, and of the noise's values."""

@@ -4,6 +4,8 @@ The model is y_ij = mean(phi_i, t_ij; f) + noise, with Gaussian effects phi_i. T
 the noise's. The missing data are phi; under REML also beta; and in `joint_saem` also the curve f.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from tqdm import tqdm
 
@@ -55,7 +57,8 @@ class Saem:
         criterion = RestrictedLikelihood if problem.restricted else MaximumLikelihood
         self.criterion = criterion(self.prior, start, len(problem.panel), curve_step.is_posterior)
         self.sampler = Sampler(problem, curve_step.is_posterior)
-        self.noise_step = NoiseStep(problem, schedule, noise or NoiseStart.white(problem.panel))
+        noise = noise or NoiseStart.white(problem.panel)
+        self.noise_step = NoiseStep(problem, schedule, noise, curve_step.is_posterior)
         self.parameters = self.noise_step.start(chains, start)
 
     def iterate(self, k: int, rng: np.random.Generator) -> None:
@@ -86,6 +89,8 @@ class Saem:
         maximum = self.criterion.maximise(self.statistics, chains, theta)
         if not self.noise_step.is_idle:  # sigma^2 is then the noise step's
             maximum = maximum.with_residual_variance(theta.residual_variance)
+        if self.noise_step.finds_covariance:
+            maximum = replace(maximum, covariance=theta.covariance)
 
         # Noise step: its parameters and its missing data, given the residuals.
         self.parameters = self.noise_step.update(k, chains, mean, self._invertible(maximum), self.sampler.steps, rng)

@@ -25,7 +25,7 @@ from snmmstudy.estimation.saem.schedule import Schedule
 class NoiseStep:
     """The current noise, the missing data in the rows, and their averages over the run."""
 
-    def __init__(self, problem: Problem, schedule: Schedule, start: NoiseStart) -> None:
+    def __init__(self, problem: Problem, schedule: Schedule, start: NoiseStart, curve_is_drawn: bool) -> None:
         panel = problem.panel
         self.problem = problem
         self.schedule = schedule
@@ -34,6 +34,8 @@ class NoiseStep:
         self.latent = Latent(start.outlier_variances, panel.responses[None])
         self.factors = start.factors  # (m or 1, N), of each subject's SD
         self.is_idle = self.noise.is_white and panel.censored is None
+        # EM would crawl between departures and Gamma, so they then step together, with the effects integrated out.
+        self.finds_covariance = curve_is_drawn and self.noise.kernel.is_correlated
         self.trace: dict[int, Noise] = {}  # by iteration
         # Censored values are a part of the responses, which every other step needs afresh.
         self.interval = 1 if panel.censored is not None else schedule.noise_interval
@@ -52,7 +54,7 @@ class NoiseStep:
         self, k: int, chains: Chains, mean: Mean, theta: Parameters, steps: Array, rng: np.random.Generator
     ) -> Parameters:
         """The same at iteration k."""
-        is_refit = k in self.schedule.events.refit_noise and not self.noise.is_white
+        is_refit = k in self.schedule.events.refit_noise and not self.noise.is_white and not self.finds_covariance
         if self.is_idle or not (is_refit or (k - 1) % self.interval == 0):
             return theta
         panel = self.problem.panel
@@ -70,7 +72,12 @@ class NoiseStep:
         means = self._means(own_means)
         if has_latent_rows(self.noise, panel):
             self._draw_latent_rows(means, step_size, rng)
-        if is_refit:
+        if self.finds_covariance:
+            working, tuning = self._working_model(chains, mean, steps), self.schedule.tuning
+            size = step_size * tuning.joint_step_share
+            self.noise, covariance = working.step(self.noise, theta.covariance, tuning.joint_step_drift, size)
+            theta = replace(theta, covariance=covariance * self.problem.structure.estimated)
+        elif is_refit:
             working, drift = self._working_model(chains, mean, steps), self.problem.tuning.selection.covariance_drift
             self.noise, covariance, _ = working.maximise(self.noise, theta.covariance, drift)
             theta = replace(theta, covariance=covariance * self.problem.structure.estimated)
@@ -93,8 +100,8 @@ class NoiseStep:
         return means
 
     def _working_model(self, chains: Chains, mean: Mean, steps: Array) -> WorkingModel:
-        """The linearised model about the first chain or two."""
-        count = 2 if len(self.problem.panel) < self.problem.tuning.selection.few_rows else 1
+        """The linearised model about the first two chains. One alone is so noisy that the run takes longer."""
+        count = 2
         mean, effects = mean.first(count), chains.effects[:count]
         deviations = effects - chains.prior_means(self.problem.structure)[:count]
         means = self._means(mean.values(effects)).first(count)

@@ -17,6 +17,7 @@ from snmmstudy.estimation.tuning.saem import NoiseSelection, ScheduleTuning
 # Constants of earlier releases whose parts are gone. Programs that set them must still run.
 RETIRED = {
     "pilot": ("search", "search_pass", "phase_short_series"),
+    "selection": ("few_rows",),
     "schedule": ("first_noise_choice", "first_tails_choice", "last_subjects_choice"),
 }
 

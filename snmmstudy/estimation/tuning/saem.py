@@ -26,8 +26,6 @@ class NoiseSelection:
     # So many subjects and rows suffice to choose. With more, an early iteration's least misfit would look real.
     enough_subjects: int = number(500, least=1)
     enough_rows: int = number(10_000, least=1)
-    # With fewer rows than this, one draw of the effects is too noisy to choose on, and two are averaged.
-    few_rows: int = number(300)
     # A deleted residual of more robust SDs than this is a suspect: one normal row in 2000 is.
     suspect_size: float = number(3.5, least=1)
     # Before the fit, a row this many robust SDs from its neighbours is set aside, since it would bend the pilot.
@@ -66,3 +64,7 @@ class ScheduleTuning:
     second_choice: int = number(6, most=12)
     # The iterations between two noise steps. One costs as much as all the rest of an iteration, and moves further.
     noise_interval: int = number(4, least=1)
+    # Where departures and Gamma step together: the share of a scoring step that is taken, since a whole one overshoots;
+    joint_step_share: float = number(0.5, least=1e-3, most=1)
+    # and the prior SD of the step in Gamma's log SDs, which keeps a variance from leaping to zero.
+    joint_step_drift: float = number(2.0, least=0.01)

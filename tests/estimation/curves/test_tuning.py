@@ -28,7 +28,6 @@ def usual_sigma2():
         ("prior", "wave_kernel"),
         ("prior", "quantile_axis"),
         ("prior", "sparse_atoms"),
-        ("pilot", "search"),
     ],
 )
 def test_each_switch_changes_the_fit_and_leaves_it_sound(record, switch):
