@@ -27,19 +27,14 @@ from tests import cases  # noqa: E402
 # Each part that can be switched off: what it is, and the constants that do so.
 VARIANTS = {
     "gross": ("setting gross outliers aside before the pilot", {"selection": {"gross_size": 1e6}}),
-    "search": ("the pilot's search of each subject's modes", {"pilot": {"search": False}}),
-    "phases": ("its search of the groups' phases", {"pilot": {"phase_search": False}}),
+    "phases": ("the search of the groups' timings", {"pilot": {"phase_search": False}}),
     "detail": ("the limit on the pilot's detail on sparse data", {"pilot": {"sparse_rows": 0}}),
     "submodel": ("the start from random levels alone", {"pilot": {"submodel": False}}),
     "gaps": ("the allowance for a peak between a few shared times", {"prior": {"wide_gaps_times": 0}}),
-    "early": ("the early choice of the noise", {"schedule": {"first_noise_choice": 6}}),
     "worst": ("ignoring the two worst rows in that choice", {"selection": {"most_ignored": 0}}),
     "atoms": ("the sparse atoms", {"prior": {"sparse_atoms": False}}),
     "rough": ("the slope's rough kernel", {"prior": {"rough_kernel": False}}),
     "gaussian": ("its Gaussian kernel", {"prior": {"gaussian_kernel": False}}),
-    "wave": ("its wave kernel", {"prior": {"wave_kernel": False}}),
-    "axis": ("its kernels on the quantile axis", {"prior": {"quantile_axis": False}}),
-    "tilt": ("the tilt of the roughness", {"prior": {"tilt": False}}),
 }
 N_STUDY, N_CURVE, N_CASE = 24, 4, 3  # data sets of the second study, of each point of the sweep, and of each case
 N_FOLDS = 1  # of each real data set

@@ -9,7 +9,7 @@ from snmmstudy.estimation.base.numerics import Array
 
 _NODES = 129
 _BANDWIDTH = 0.05  # as a share of the observations
-STRENGTH = 0.8  # the usual share of the distribution function in the axis
+_STRENGTH = 0.8  # the usual share of the distribution function in the axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class QuantileAxis:
         """Whether the points are spread about evenly as they are."""
         return bool(np.abs(self(self.quantiles, 0.0) - self(self.quantiles, 1.0)).max() < 0.06)
 
-    def __call__(self, x: Array, strength: float | Array = STRENGTH) -> Array:
+    def __call__(self, x: Array, strength: float | Array = _STRENGTH) -> Array:
         """The places of x on the axis, which goes on beyond the range."""
         last, straight, shares = self._last[0]
         if last is not x:  # a fit asks for the same times at every iteration

@@ -1,21 +1,19 @@
-"""Draws of the hyperparameters in `prior.py`: Gibbs steps for the slabs, and Metropolis steps for the smoothness."""
+"""Draws of the hyperparameters in `prior.py`: Gibbs steps for the slabs, and a Metropolis step for the smoothness."""
 
 import math
 
 from snmmstudy.estimation.base.compiler import compiled
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.base.simd import load, store
-from snmmstudy.estimation.curves.cholesky_updates import MEMBER, PIVOT, SCRATCH, SOLVED, Factor, clear, include
+from snmmstudy.estimation.curves.cholesky_updates import MEMBER, PIVOT, SOLVED, Factor, clear, include
 from snmmstudy.estimation.curves.prior import AtomPrior
 from snmmstudy.estimation.curves.smoothness import Smoothness
 from snmmstudy.estimation.curves.spike_slab import RandomDraws, Slabs
 
-N_HYPERPARAMETERS = 4
-KERNEL, LOG_SIZE, TILT, SLAB_SCALE = range(N_HYPERPARAMETERS)  # a chain's; the kernel is its place in the grid
+N_HYPERPARAMETERS = 3
+KERNEL, LOG_SIZE, SLAB_SCALE = range(N_HYPERPARAMETERS)  # a chain's; the kernel is its place in the grid
 FIRST_INCREMENT = 2  # the column after the constant's and the smooth part's first coefficient's
 EXPONENTIALS_PER_GROUP = 4  # two for the shape of its own variance, and two for that of the common scale
-N_PROPOSALS = 2
-_CURRENT, _NEW_TILT, _NEW_KERNEL = range(N_PROPOSALS + 1)  # what a sweep evaluates; both proposals also move the size
+_NEW_KERNEL_SHARE = 0.5  # of the proposals; all of them move the size
 _GAMMA, _RATE = range(2)
 _PINNED = 1e100  # a prior precision that holds a coefficient at zero
 
@@ -85,7 +83,7 @@ def draw_smoothness(
     factor: Factor,
     proposal: Array,
 ) -> None:
-    """Metropolis steps on the kernel, log size and tilt; then add the increments' prior precision to `gram`.
+    """A Metropolis step on the kernel and the log size; then add the increments' prior precision to `gram`.
 
     The atoms whose `weights` are not zero are integrated out. If Q is their prior precision and L L' = X'X + Q, the log
     marginal likelihood is, but for a constant,
@@ -96,10 +94,9 @@ def draw_smoothness(
     """
     exponentials, normals, uniforms = draws
     _, vectors, lists = factor
-    scratch = vectors[SCRATCH]
-    first_sparse = max(FIRST_INCREMENT + len(prior.places), 0)  # the compiler then knows that no index is negative
+    first_sparse = max(FIRST_INCREMENT + prior.precisions.shape[1], 0)  # so no index is checked for a sign
 
-    # Every proposal shares the included sparse atoms' columns, and the response's.
+    # The proposal shares the included sparse atoms' columns, and the response's.
     n_included = 0
     for j in range(len(weights)):
         lists[MEMBER, n_included] = j
@@ -112,24 +109,20 @@ def draw_smoothness(
         proposal[k, k] += precisions[lists[MEMBER, k]]
 
     current_log_posterior = -math.inf
-    for move in range(N_PROPOSALS + 1):
+    for is_proposal in range(2):
         kernel = int(hyperparameters[KERNEL])
         log_size = hyperparameters[LOG_SIZE]
-        tilt = hyperparameters[TILT]
-        if move != _CURRENT:
-            log_size += prior.log_size_step * normals[len(normals) - move]
-        if move == _NEW_TILT:
-            tilt += prior.tilt_step * normals[len(normals) - 1 - N_PROPOSALS]
-        elif move == _NEW_KERNEL:
-            kernel = int(uniforms[len(uniforms) - move] * len(prior.precisions))
+        if is_proposal:
+            log_size += prior.log_size_step * normals[len(normals) - 1]
+            place = uniforms[len(uniforms) - 1] / _NEW_KERNEL_SHARE
+            kernel = int(place * len(prior.precisions)) if place < 1 else kernel
 
         for k in range(first_sparse):
             for other in range(k, first_sparse):
                 proposal[k, other] = gram[k, other]
-        log_posterior = _add_smooth_precision(proposal, prior, kernel, log_size, tilt, scratch)
+        log_posterior = _add_smooth_precision(proposal, prior, kernel, log_size)
         standard_size = (log_size - prior.log_size_mean) / prior.log_size_sd
-        standard_tilt = tilt / prior.tilt_sd
-        log_posterior -= (standard_size**2 + standard_tilt**2) / 2
+        log_posterior -= standard_size**2 / 2
         clear(factor, proposal, n_included)
         for k in range(n_included):
             precision = precisions[k] if k < first_sparse else 0.0  # a sparse atom's was added above
@@ -137,35 +130,20 @@ def draw_smoothness(
             log_posterior += vectors[SOLVED, k] ** 2 / 2 - math.log(vectors[PIVOT, k])
 
         # An exponential is minus the logarithm of a uniform.
-        if move == _CURRENT or current_log_posterior - log_posterior < exponentials[len(exponentials) - move]:
+        if not is_proposal or current_log_posterior - log_posterior < exponentials[len(exponentials) - 1]:
             hyperparameters[KERNEL] = kernel
             hyperparameters[LOG_SIZE] = log_size
-            hyperparameters[TILT] = tilt
             current_log_posterior = log_posterior
 
-    kernel = int(hyperparameters[KERNEL])
-    _add_smooth_precision(gram, prior, kernel, hyperparameters[LOG_SIZE], hyperparameters[TILT], scratch)
+    _add_smooth_precision(gram, prior, int(hyperparameters[KERNEL]), hyperparameters[LOG_SIZE])
 
 
 @compiled
-def _add_smooth_precision(
-    matrix: Array, prior: Smoothness, kernel: int, log_size: float, tilt: float, inverse_sds: Array
-) -> float:
-    """Add the increments' precision, (D C D)^-1, to an upper triangle; return half its log determinant."""
-    n_increments = len(prior.places)
-    half_log_determinant = prior.log_determinants[kernel] / 2
+def _add_smooth_precision(matrix: Array, prior: Smoothness, kernel: int, log_size: float) -> float:
+    """Add the increments' precision, C^-1 / size^2, to an upper triangle; return half its log determinant."""
+    n_increments = prior.precisions.shape[1]
+    factor = math.exp(-2 * log_size)
     for k in range(n_increments):
-        log_sd = log_size + tilt * prior.places[k]
-        inverse_sds[k] = math.exp(-log_sd)
-        half_log_determinant -= log_sd
-    for k in range(n_increments):
-        row = FIRST_INCREMENT + k
-        inverse_sd = inverse_sds[k]
-        simd_end = n_increments - (n_increments - k) % 4
-        for other in range(k, simd_end, 4):
-            column = FIRST_INCREMENT + other
-            added = inverse_sd * load(inverse_sds, other) * load(prior.precisions, kernel, k, other)
-            store(load(matrix, row, column) + added, matrix, row, column)
-        for other in range(max(simd_end, 0), n_increments):
-            matrix[row, FIRST_INCREMENT + other] += inverse_sd * inverse_sds[other] * prior.precisions[kernel, k, other]
-    return half_log_determinant
+        for other in range(k, n_increments):
+            matrix[FIRST_INCREMENT + k, FIRST_INCREMENT + other] += factor * prior.precisions[kernel, k, other]
+    return prior.log_determinants[kernel] / 2 - n_increments * log_size

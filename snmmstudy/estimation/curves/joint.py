@@ -4,8 +4,6 @@
 adaptive random scan, and draws its random numbers.
 """
 
-import math
-
 import numpy as np
 
 from snmmstudy.estimation.base.numerics import Array
@@ -16,9 +14,7 @@ from snmmstudy.estimation.curves.hyperparameters import (
     KERNEL,
     LOG_SIZE,
     N_HYPERPARAMETERS,
-    N_PROPOSALS,
     SLAB_SCALE,
-    TILT,
 )
 from snmmstudy.estimation.curves.prior import AtomPrior
 from snmmstudy.estimation.curves.smoothness import Smoothness
@@ -45,7 +41,7 @@ class JointStep(CurveStep):
         n_chains: int,
         prior: AtomPrior,
         smoothness: Smoothness,
-        sparse_from: float,
+        sparse_from: int,
     ) -> None:
         self.problem = problem
         self.shape = shape
@@ -61,9 +57,7 @@ class JointStep(CurveStep):
         self._has_ridge = problem.free_constant and random_intercept
         self._iteration = 0
         # The iteration at which the sparse atoms may first enter.
-        self._sparse_from: float = sparse_from if prior.has_smooth_part else 0
-        if not self.tuning.sparse_atoms:
-            self._sparse_from = math.inf
+        self._sparse_from = sparse_from if prior.has_smooth_part else 0
 
     def update(self, chains: Chains, parameters: Parameters, rng: np.random.Generator) -> Mean:
         panel = self.problem.panel
@@ -102,8 +96,7 @@ class JointStep(CurveStep):
         if not self.prior.has_smooth_part:
             return float(n_included)
         last = self.state.hyperparameters[-1]
-        inverse_sds = np.exp(-last[LOG_SIZE] - last[TILT] * self.smoothness.places)
-        prior_precision = np.outer(inverse_sds, inverse_sds) * self.smoothness.precisions[int(last[KERNEL])]
+        prior_precision = np.exp(-2 * last[LOG_SIZE]) * self.smoothness.precisions[int(last[KERNEL])]
         increments = slice(FIRST_INCREMENT, self.prior.first_sparse)
         upper = np.triu(self._workspace.gram.products[increments, increments])
         posterior_precision = upper + np.triu(upper, 1).T
@@ -111,7 +104,7 @@ class JointStep(CurveStep):
         return float(n_included - (shrinkage + 1))  # the smooth part's first coefficient is held at zero
 
     def _first_state(self, n_chains: int) -> CurveState:
-        """A flat curve, with the middle kernel and no tilt."""
+        """A flat curve, with the middle kernel."""
         n_atoms = len(self.prior.groups)
         hyperparameters = np.zeros((n_chains, N_HYPERPARAMETERS))
         hyperparameters[:, KERNEL] = self.middle_kernel
@@ -150,12 +143,12 @@ class JointStep(CurveStep):
         """A row for each chain. The slab variances take the first half of its exponentials and normals."""
         weights = self.state.weights
         most_atoms = np.count_nonzero(scanned) + np.count_nonzero(weights.any(axis=0)) + self.prior.first_sparse
-        half = max(int(most_atoms) + N_PROPOSALS + 1, EXPONENTIALS_PER_GROUP * self.prior.n_groups)
+        half = max(int(most_atoms) + 1, EXPONENTIALS_PER_GROUP * self.prior.n_groups)
         n_chains = len(weights)
         return RandomDraws(
             exponentials=rng.standard_exponential((n_chains, 2 * half)),
             normals=rng.standard_normal((n_chains, 2 * half)),
-            uniforms=rng.random((n_chains, 2 * self.tuning.n_swaps + N_PROPOSALS)),
+            uniforms=rng.random((n_chains, 2 * self.tuning.n_swaps + 1)),
         )
 
 

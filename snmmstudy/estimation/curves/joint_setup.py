@@ -1,6 +1,5 @@
 """The joint step for given data: its atoms, their table and their prior."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -134,8 +133,7 @@ class JointSetup:
         prior = atom_prior(
             self.problem, shape.table, dictionary.groups, smoothness.n_atoms, reference, self.pilot, self.has_wide_gaps
         )
-        sparse_from = math.inf if prior.has_smooth_part and self.is_smooth_part_alone else self.sparse_from
-        return JointStep(self.problem, shape, self.n_chains, prior, smoothness, sparse_from)
+        return JointStep(self.problem, shape, self.n_chains, prior, smoothness, self.sparse_from)
 
     def _n_intervals(self) -> int:
         """Between the smooth part's knots, across the data."""
@@ -149,6 +147,8 @@ class JointSetup:
     def _local_atoms(self, axis: QuantileAxis) -> list[Family]:
         """Bumps that are evenly spaced on the quantile axis, a family for each resolution."""
         tuning = self.problem.tuning.prior
+        if self.is_smooth_part_alone or not tuning.sparse_atoms:
+            return []
         periodic = self.model.period is not None
         overhang = 0 if periodic else _OVERHANG
         limit = tuning.finest_smooth_resolution if self.model.smooth else tuning.finest_resolution

@@ -16,12 +16,11 @@ The constant is zero if the model cannot identify it. Otherwise
 
 The smooth part is a cubic B-spline with a Gaussian-process prior on the increments d_k = w_{k+1} - w_k:
 
-    d | kernel, size, tilt ~ N(0, D C_kernel D),        D = diag(size exp(tilt u_k))
+    d | kernel, size ~ N(0, size^2 C_kernel)
     kernel   ~ uniform on the grid of `smoothness.py`
     log size ~ N(log(median_size h), log_size_sd^2)
-    tilt     ~ N(0, tilt_sd^2)
 
-where u_k, from -1/2 to 1/2, is the increment's place among the data. A user's dictionary has no smooth part.
+A user's dictionary has no smooth part.
 
 The sparse atoms have a spike-and-slab prior. Atom j has the height H_j, and is in a group g of n_g atoms of one width:
 
@@ -77,8 +76,8 @@ def atom_prior(
     """The prior of atoms in `groups` (M,), centred over `reference`, which are ordered points on f's axis."""
     tuning = problem.tuning.prior
     first_sparse = 1 + n_smooth
-    groups = np.maximum(groups - groups[first_sparse], 0)
-    sizes = np.bincount(groups[first_sparse:])
+    groups = np.maximum(groups - groups[first_sparse - 1] - 1, 0)
+    sizes = np.bincount(groups[first_sparse:], minlength=1).clip(1)  # there may be no sparse atom
 
     if n_smooth:  # the first atom is dear, and a curve that needs one may well need more
         odds_against = max(len(sizes), 2.0) * sizes
@@ -115,8 +114,7 @@ def _squared_heights(table: Table, groups: Array, first_sparse: int, reference: 
     evenly_spaced = np.linspace(reference[0], reference[-1], _GRID)
     peaks = np.abs(table.atoms(np.append(quantiles, evenly_spaced))).max(axis=0)
     # An atom that barely reaches the data must not get a vast slab, so none counts as lower than its group's median.
-    sparse_peaks = peaks[first_sparse:]
-    sparse_groups = groups[first_sparse:]
-    medians = np.array([np.median(sparse_peaks[sparse_groups == g]) for g in range(sparse_groups.max() + 1)])
-    squares = np.maximum(peaks, medians[groups]) ** 2
-    return np.where(squares > 0, squares, 1)
+    for group in np.unique(groups[first_sparse:]):
+        members = first_sparse + np.flatnonzero(groups[first_sparse:] == group)
+        peaks[members] = np.maximum(peaks[members], np.median(peaks[members]))
+    return np.where(peaks > 0, peaks**2, 1)

@@ -1,8 +1,8 @@
 """One sweep of the collapsed Gibbs sampler for the curve, in the notation of `prior.py`. Each chain in turn draws
 
     1. v, s | w, z                                by Gibbs steps
-    2. kernel, size, tilt | z, v, y               by Metropolis steps, with w integrated out
-    3. z | v, kernel, size, tilt, y               by Gibbs steps, with w integrated out
+    2. kernel, size | z, v, y                     by a Metropolis step, with w integrated out
+    3. z | v, kernel, size, y                     by Gibbs steps, with w integrated out
     4. w | all of those                           from its normal distribution.
 
 Only the active atoms take part: the constant, the smooth part, and the sparse ones that are included or scanned. An
@@ -32,7 +32,7 @@ class CurveState(NamedTuple):
     """What the sweeps of m chains change."""
 
     weights: Array  # (m, M), w
-    hyperparameters: Array  # (m, 4), with the columns that `hyperparameters.py` names
+    hyperparameters: Array  # (m, 3), with the columns that `hyperparameters.py` names
     inclusion_totals: Array  # (M,), the sum of each atom's conditional inclusion probabilities
     visits: Array  # (M,), the number of terms in that sum
 

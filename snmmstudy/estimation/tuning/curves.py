@@ -15,9 +15,6 @@ class CurvePrior:
     # The parts, each of which an ablation can leave out.
     rough_kernel: bool = True  # a slope with an exponential correlation suits a curve with corners
     gaussian_kernel: bool = True  # one with a Gaussian correlation suits a very smooth curve
-    wave_kernel: bool = True  # lets a curve that is not declared periodic repeat itself
-    quantile_axis: bool = True  # the slope's kernels on that axis too: people measure densely where f changes quickly
-    tilt: bool = True  # lets f be rougher at one end than at the other
     sparse_atoms: bool = True  # take a narrow peak, for which the whole smooth part would have to be rough
 
     # The constant.
@@ -33,18 +30,12 @@ class CurvePrior:
     shortest_range: float = number(0.04, 1e-3, 10)  # of the slope; about the distance between knots
     range_ratio: float = number(1.65, 1, 10)  # neighbouring ranges are alike enough for the sampler to pass between
     n_ranges: int = number(7, 1, 30)  # so the longest nearly spans the data
-    fewest_cycles: float = number(1.0, 0.1, 20)  # a slower wave is a trend
-    cycle_spacing: float = number(0.5, 0.01, 20)  # a wave's drift bridges the gap to the next frequency
-    n_waves: int = number(7, 1, 30)  # up to four cycles, which the fewest knots can still follow
-    wave_range: float = number(0.7, 1e-3, 100)  # a wave's phase and amplitude drift slowly
-    wave_trend_range: float = number(0.2, 1e-3, 10)  # the trend under a wave has a middling range
     random_walk_share: float = number(1e-4, 1e-10, 1)  # added to each kernel, it keeps the precision well conditioned
     probe_distance: float = number(0.1, 1e-3, 0.5)  # second differences over it have one variance in every kernel
 
     # Its hyperparameters.
     median_size: float = number(0.2, 1e-6)  # about that second difference for a single bump
     log_size_sd: float = number(2.5, 1e-3, 10)  # reaches from a nearly straight line to a jagged curve
-    tilt_sd: float = number(2.0, 1e-3, 10)  # one end may well be seven times as rough as the other
 
     # The sparse atoms. At resolution r there are 2^r across the data.
     coarsest_resolution: int = number(5, 2, 10)  # anything wider is left to the smooth part
@@ -71,7 +62,6 @@ class CurvePrior:
     scan_boost: float = number(30.0)  # an atom with an inclusion probability over 1 / this is always looked at
     n_swaps: int = number(3, 0, 100)  # a sweep, since Gibbs steps seldom trade an atom for a similar one
     log_size_step: float = number(0.35, 0, 10)  # the proposal's SD, about the posterior's
-    tilt_step: float = number(1.0, 0, 10)  # likewise
 
 
 @dataclass(frozen=True)
@@ -97,10 +87,6 @@ class PilotTuning:
     sparse_rows: float = number(2.0)  # a subject and random effect; with no more, the spline's detail is limited
     detail_ratio: float = number(1.3)  # alignment may add this much to the unaligned spline's degrees of freedom
     detail_allowance: int = number(7, 0, 100)  # always allowed if the times suffice, since unaligned data can look flat
-    submodel_margin: float = number(
-        4.0
-    )  # of log-likelihood; departures can mimic an amplitude, and would keep its place
-    unseen_sd: float = number(
-        0.15, 1e-3, 10
-    )  # in natural units, of an effect that the submodel lacks; zero would stick
+    submodel_margin: float = number(4.0)  # of log-likelihood, by which another start must beat the aligned one
+    unseen_sd: float = number(0.15, 1e-3, 10)  # natural units, of an effect that the submodel lacks; zero would stick
     least_height: float = number(0.3, 1e-6)  # of f, in noise SDs: a pilot that found no shape must not forbid one

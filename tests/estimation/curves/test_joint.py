@@ -62,7 +62,7 @@ def test_the_curve_step_samples_the_distribution_that_enumeration_gives():
 
 
 def test_with_no_data_the_samplers_return_their_stated_priors():
-    """The slabs' scale is height^2 times a chi-squared(1); the size and the tilt are normal, and the kernel uniform."""
+    """The slabs' scale is height^2 times a chi-squared(1); the log size is normal, and the kernel uniform."""
     rng = np.random.default_rng(1)
     zeros, ones = np.zeros(5, int), np.ones(5)
     prior = AtomPrior(
@@ -79,13 +79,13 @@ def test_with_no_data_the_samplers_return_their_stated_priors():
         constant_precision=1.0,
     )
     kernels = np.array([np.eye(3), 9 * np.eye(3) + 1])
-    smoothness = Smoothness.of(kernels, np.array([-0.5, 0, 0.3]), np.e, CurvePrior(median_size=1.0))
+    smoothness = Smoothness.of(kernels, np.e, CurvePrior(median_size=1.0))
     slabs = spike_slab.Slabs(np.empty(5), np.empty(5), zeros.copy(), np.empty(1), np.inf)
     precisions = np.array([1.0, 1, 0, 0, 0])
     gram, proposal = np.zeros((2, 28, 28))
     factor = Factor.empty(28)
     weights = np.zeros(5)
-    state = np.array([0, 0, 0, 1.0])
+    state = np.array([0, 0, 1.0])
     states = []
     for _ in range(60_000):
         gram[:] = 0
@@ -97,8 +97,8 @@ def test_with_no_data_the_samplers_return_their_stated_priors():
         draws = random_draws(rng, 12)
         hyperparameters.draw_smoothness(gram, precisions, ones, smoothness, state, draws, factor, proposal)
         states.append(state.copy())
-    np.testing.assert_allclose(np.mean(states, axis=0), [0.5, 1, 0, 4], atol=0.45)
-    np.testing.assert_allclose(np.std(states, axis=0)[:3], [0.5, 2.5, 2], rtol=0.1)
+    np.testing.assert_allclose(np.mean(states, axis=0), [0.5, 1, 4], atol=0.45)
+    np.testing.assert_allclose(np.std(states, axis=0)[:2], [0.5, 2.5], rtol=0.1)
 
 
 @pytest.mark.parametrize("words", [["curve=two_peaks"], ["curve=spiky"], ["curve=growth", "design=irregular"]])

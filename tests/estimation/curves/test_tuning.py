@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 from snmmstudy import SNMM, Dictionary
-from snmmstudy.errors import InputError
+from snmmstudy.errors import FitWarning, InputError
 from snmmstudy.estimation.dictionary.families import Bumps
 from tests import cases
 
@@ -19,30 +19,25 @@ def usual_sigma2():
     return sigma2(cases.departures())
 
 
-@pytest.mark.parametrize(
-    ("record", "switch"),
-    [
-        ("prior", "tilt"),
-        ("prior", "rough_kernel"),
-        ("prior", "gaussian_kernel"),
-        ("prior", "wave_kernel"),
-        ("prior", "quantile_axis"),
-        ("prior", "sparse_atoms"),
-    ],
-)
-def test_each_switch_changes_the_fit_and_leaves_it_sound(record, switch):
-    found = sigma2(cases.departures(), **{record: {switch: False}})
+@pytest.mark.parametrize("switch", ["rough_kernel", "gaussian_kernel", "sparse_atoms"])
+def test_each_switch_changes_the_fit_and_leaves_it_sound(switch):
+    found = sigma2(cases.departures(), prior={switch: False})
     assert found != usual_sigma2()
     assert found == pytest.approx(usual_sigma2(), rel=0.3)
 
 
-def test_the_wave_is_enough_only_for_a_curve_with_no_period():
-    only_waves = {"rough_kernel": False, "gaussian_kernel": False}
-    assert sigma2(cases.departures(), prior=only_waves) == pytest.approx(usual_sigma2(), rel=0.3)
+@pytest.mark.parametrize(("record", "name"), [("prior", "tilt"), ("prior", "wave_kernel"), ("pilot", "search")])
+def test_a_retired_switch_is_accepted_with_a_warning(record, name):
+    with pytest.warns(FitWarning, match=f"{record}.{name} has no effect"):
+        assert sigma2(cases.departures(), **{record: {name: False}}) == usual_sigma2()
+
+
+def test_the_prior_needs_a_kernel():
+    no_kernel = {"rough_kernel": False, "gaussian_kernel": False}
     with pytest.raises(InputError, match="no kernel left"):
-        SNMM("circadian", period=24, tuning={"prior": only_waves}).fit(cases.two_days())
+        SNMM("circadian", period=24, tuning={"prior": no_kernel}).fit(cases.two_days())
     with pytest.raises(InputError, match="no kernel left"):
-        sigma2(cases.departures(), prior={**only_waves, "wave_kernel": False})
+        sigma2(cases.departures(), prior=no_kernel)
 
 
 def test_a_users_dictionary_needs_the_sparse_atoms():
