@@ -33,6 +33,7 @@ from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.outliers import outlier_probabilities
 from snmmstudy.estimation.results.summary import Summary, describe
 from snmmstudy.estimation.results.variation import variation_table
+from snmmstudy.estimation.selection.choices import Choice
 from snmmstudy.formats import files
 
 _IF_NOT_CONVERGED = "Do not report its tests or intervals. Follow any other warning first, or raise max_iterations."
@@ -76,6 +77,8 @@ class Fitter:
         What was left out of the data, and what the algorithm has to say.
     tuning_ : dict
         The chosen constants that the fit was made with, by record; empty for a fit that was saved without them.
+    choices_ : DataFrame
+        A row for each choice of the scale, the start and the noise: ``what, chosen, runner_up, margin``.
 
     Examples
     --------
@@ -179,6 +182,10 @@ class Fitter:
     @property
     def trace_(self) -> pd.DataFrame:
         return inference.trace_table(self._fit)
+
+    @property
+    def choices_(self) -> pd.DataFrame:
+        return pd.DataFrame(self._fit.choices, columns=Choice._fields)
 
     @property
     def tuning_(self) -> dict[str, dict[str, Any]]:

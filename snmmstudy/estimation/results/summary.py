@@ -51,6 +51,7 @@ def facts(fit: Fitted, method: str, likelihood: LogLikelihood) -> dict[str, str]
         **_cluster_facts(fit),
         **({"Curves": f"one for each value of {data.curve_by}"} if data.curve_by else {}),
         "Noise": noise_in_words(fit),
+        **({"Chosen": choices_in_words(fit)} if fit.choices else {}),
         "Converged": f"{'yes' if solution.converged else 'NO'}, after {len(solution.trace)} iterations",
         "Log-likelihood": f"{likelihood.value:.2f} (Monte Carlo error {likelihood.error:.2f})",
     }
@@ -71,6 +72,12 @@ def _cluster_facts(fit: Fitted) -> dict[str, str]:
     least, most = int(clusters.sizes.min()), int(clusters.sizes.max())
     each = f"{least} to " * (least < most) + f"{most} subjects"
     return {"Clusters": f"{len(clusters)} ({fit.data.cluster}), with {each} each"}
+
+
+def choices_in_words(fit: Fitted) -> str:
+    """Each choice that the data made, with its runner-up and its margin."""
+    choices = [f"{each.what} {each.chosen} (over {each.runner_up}, by {each.margin:.1f})" for each in fit.choices]
+    return "; ".join(choices) + ". The margins are in log-likelihood, after penalties."
 
 
 def noise_in_words(fit: Fitted) -> str:

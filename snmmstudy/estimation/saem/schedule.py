@@ -106,8 +106,8 @@ class FixedSchedule(Schedule):
 class AutomaticSchedule(Schedule):
     """Steps that stay large, Polyak-Ruppert averaging of the last two thirds, and a run that grows as needed.
 
-    The steps stop falling at `least_step`, so the iterates do not converge, and only their average does. With a least
-    step of 1 this is stochastic EM.
+    Until the first check the steps stop falling at `least_step`, so only the iterates' average converges; with a least
+    step of 1 this is stochastic EM. In a run that must be extended they fall again, or the iterates would wander on.
     """
 
     first_check: int
@@ -129,7 +129,9 @@ class AutomaticSchedule(Schedule):
         return cls(first_check, limit, first_check // 4, least_step, precision, n_sweeps, tuning, tuning.noise_interval)
 
     def step_size(self, iteration: int) -> float:
-        return max(max(iteration - self.burn_in, 1) ** -self.tuning.step_decay, self.least_step)
+        decay = self.tuning.step_decay
+        least_step = self.least_step * min(self.first_check / iteration, 1) ** decay
+        return max(max(iteration - self.burn_in, 1) ** -decay, least_step)
 
     def checkpoints(self) -> list[int]:
         lengths = [self.first_check]

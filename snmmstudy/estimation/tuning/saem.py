@@ -50,7 +50,7 @@ class ScheduleTuning:
     last_precision: float = number(0.5, least=1e-3)
     # Steps fall as this power of the iteration. Averaging the iterates needs one between 0.5 and 1.
     step_decay: float = number(0.6, most=1)
-    # They stop falling at the subjects of all chains over this number, since many subjects give a quiet statistic...
+    # At first they stop at the subjects of all chains over this number, since many subjects give a quiet statistic...
     subjects_for_full_steps: int = number(250, least=1)
     # ...but never below this, or EM would crawl.
     least_step: float = number(0.2, least=1e-3, most=1)
