@@ -26,7 +26,7 @@ def main() -> None:
     sys.path += [arguments.config_dir] if arguments.config_dir else []
     with plain_errors():
         from snmmstudy.config.settings import SIMULATIONS
-        from snmmstudy.estimation.fitter import Fitter
+        from snmmstudy.estimation.estimator import MixedEffectsEstimator
         from snmmstudy.formats.tables import write_csv
         from snmmstudy.report import fit as report
         from snmmstudy.study import folders, replicate, simulation
@@ -50,7 +50,7 @@ def main() -> None:
         frame = study.simulate(task.replicate)
         write_csv(frame, folder / "data.csv")
         fit = study.refit(task, frame)  # a method that raises shows its traceback, which is the point
-        if isinstance(fit, Fitter):
+        if isinstance(fit, MixedEffectsEstimator):
             fit.save(folder / "fit.zip")
             print(report.write(folder, {task.method: fit}, f"replicate {task.replicate}", settings.level))
         elif isinstance(fit, ExternalEstimator):

@@ -35,6 +35,7 @@ LAYERS = (
     "inputs",
     "selection",
     "results",
+    "answers",
 )
 
 

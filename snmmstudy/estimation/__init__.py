@@ -1,1 +1,1 @@
-"""The estimators, in layers. Start with `fit` in `curve_fitter.py`; docs/architecture.md has the map."""
+"""The estimators, in layers. Start with `fit` in `snmm.py`; docs/architecture.md has the map."""

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from snmmstudy.errors import FitWarning
+from snmmstudy.estimation.answers.rhythm_evidence import SIGNIFICANCE
+from snmmstudy.estimation.answers.summary import effect_names
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.curve_fitter import CurveFitter
-from snmmstudy.estimation.fitter import Fitter as Fit
+from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.inputs.groups import categories
 from snmmstudy.estimation.problem.means import CurveShape
 from snmmstudy.estimation.results.extrapolation import shared_range
-from snmmstudy.estimation.results.rhythm_evidence import SIGNIFICANCE
-from snmmstudy.estimation.results.rhythms import is_periodic
-from snmmstudy.estimation.results.summary import effect_names
+from snmmstudy.estimation.results.periods import is_periodic
+from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.formats.tables import number
 from snmmstudy.report.page import Page
 from snmmstudy.report.style import PALETTE
@@ -103,7 +103,7 @@ def _test_table(page: Page, name: str, caption: str, table: pd.DataFrame) -> Non
 
 def rhythm_tests(page: Page, fit: Fit) -> list[str]:
     """Add the test of a rhythm in each group, if the fit is periodic. Return the labels of the groups without one."""
-    if not isinstance(fit, CurveFitter) or not is_periodic(fit.fitted_):
+    if not isinstance(fit, SNMM) or not is_periodic(fit.fitted_):
         return []
     groups = groups_of(fit)
     with catch_warnings(record=True, action="always", category=FitWarning) as caught:
@@ -119,7 +119,7 @@ def rhythm_tests(page: Page, fit: Fit) -> list[str]:
     return without
 
 
-def _rhythm(page: Page, fit: CurveFitter, level: float, without_rhythm: list[str]) -> None:
+def _rhythm(page: Page, fit: SNMM, level: float, without_rhythm: list[str]) -> None:
     quantities = ["mesor", "amplitude", "time of peak", "time of trough", *["period"] * fit.estimate_period]
     with catch_warnings(action="ignore", category=FitWarning):  # the page has said so already
         table = _by_group(fit, lambda **where: fit.rhythm(level=level, **where), quantities)
@@ -138,7 +138,7 @@ def _rhythm(page: Page, fit: CurveFitter, level: float, without_rhythm: list[str
     page.table("rhythm", caption, _shown(table[is_finding]), table, printed=True)
 
 
-def _peak_velocity(page: Page, fit: CurveFitter, level: float) -> list[str]:
+def _peak_velocity(page: Page, fit: SNMM, level: float) -> list[str]:
     quantities = ["age at peak velocity", "peak velocity"]
     table = _by_group(fit, lambda **where: fit.peak_velocity(level, **where), quantities)
     clear = table[table["interior"]]
@@ -188,7 +188,7 @@ def _covariate_tests(page: Page, fit: Fit) -> None:
         caption = f"Does each term change the {', '.join(effect_names(fit.fitted_))}? All are tested at once."
         _test_table(page, "tests", caption, table)
     groupings = sorted(categories(fit.fitted_.data))
-    if groupings and isinstance(fit, CurveFitter):
+    if groupings and isinstance(fit, SNMM):
         table = pd.DataFrame([{"covariate": name, **fit.test_shape(name)._asdict()} for name in groupings])
         caption = "Beyond that, do the groups differ in the shape of their curves? A permutation test."
         _test_table(page, "test_shape", caption, table)
@@ -197,9 +197,9 @@ def _covariate_tests(page: Page, fit: Fit) -> None:
 def write(page: Page, fit: Fit, level: float, without_rhythm: list[str]) -> list[str]:
     """Add the tables that apply to a fit, and return any warnings."""
     warnings = []
-    if isinstance(fit, CurveFitter) and is_growth(fit):
+    if isinstance(fit, SNMM) and is_growth(fit):
         warnings = _peak_velocity(page, fit, level)
-    if isinstance(fit, CurveFitter) and is_periodic(fit.fitted_):
+    if isinstance(fit, SNMM) and is_periodic(fit.fitted_):
         _rhythm(page, fit, level, without_rhythm)
     if fit.fitted_.data.cluster is not None:
         _variation(page, fit)

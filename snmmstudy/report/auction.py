@@ -9,9 +9,9 @@ import pandas as pd
 
 from snmmstudy.config.settings import Settings
 from snmmstudy.errors import InputError
-from snmmstudy.estimation.curve_fitter import CurveFitter
-from snmmstudy.estimation.fitter import Fitter as Fit
-from snmmstudy.estimation.results.summary import effect_names, noise_in_words
+from snmmstudy.estimation.answers.summary import effect_names, noise_in_words
+from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
+from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.formats.files import read_json
 from snmmstudy.report import auction_claims, claims, comparison, fit_figures
 from snmmstudy.report import fit as single
@@ -42,9 +42,9 @@ def report(folder: Path, trust: bool) -> str:
         single.parameter_table(page, "parameters" if each is fit else f"parameters_{method}", each, level)
     _prediction(page, settings, stored)
     lasso = fits.get("lasso_saem", fit)
-    assert isinstance(lasso, CurveFitter)
-    judged = claims.auctions(lasso.method, lasso.curve_draws(), lasso.atoms_["inclusion"], lasso.residuals())
-    judged += auction_claims.atoms(lasso.method, lasso.atoms_["inclusion"], len(lasso.curve_draws()))
+    assert isinstance(lasso, SNMM)
+    judged = claims.auctions(lasso.method, lasso.curve_draws(kept=True), lasso.atoms_["inclusion"], lasso.residuals())
+    judged += auction_claims.atoms(lasso.method, lasso.atoms_["inclusion"], len(lasso.curve_draws(kept=True)))
     judged += auction_claims.bids(lasso.method, lasso.residuals(), settings.auction.days) + auction_claims.UNTESTED
     page.heading("The paper's claims")
     claims.write(page, judged, "They are about one fit, so its errors are over its last curves, or over the auctions.")
@@ -176,7 +176,7 @@ def _prediction(page: Page, settings: Settings, stored: Mapping[str, Any]) -> No
     page.text(f"{stored['n_converged']} of the {stored['n_fits']} fits behind these tables converged; all are used.")
 
 
-def _differences(lasso: CurveFitter, likelihoods: Mapping[str, float]) -> list[str]:
+def _differences(lasso: SNMM, likelihoods: Mapping[str, float]) -> list[str]:
     paper, printed = comparison.published()["auction"], comparison.published()["table5"]
     ours, prices = lasso.parameters().set_index("parameter")["estimate"], lasso.residuals()["response"] ** 2
     # Adding k to f takes k exp(phi2) from phi1; to first order that is a linear map of the effects.

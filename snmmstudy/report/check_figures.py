@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from snmmstudy.estimation.answers import summary
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.fitter import Fitter as Fit
-from snmmstudy.estimation.results import departures, fitted_noise, summary
+from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
+from snmmstudy.estimation.results import departures, fitted_noise
 from snmmstudy.estimation.results.simulation import draw_responses
 from snmmstudy.report.fit_figures import mark, observed_times, plain_times, points, row_kinds, time_axis
 from snmmstudy.report.style import GREY, PALETTE, label_columns, legend, literal, panels

@@ -8,10 +8,10 @@ import pandas as pd
 
 from snmmstudy.config.settings import Settings
 from snmmstudy.errors import NeedsCode
-from snmmstudy.estimation.curve_fitter import CurveFitter
+from snmmstudy.estimation.answers import summary
 from snmmstudy.estimation.dictionary.families import SMOOTH
-from snmmstudy.estimation.fitter import Fitter as Fit
-from snmmstudy.estimation.results import summary
+from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
+from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.formats.files import read_json
 from snmmstudy.formats.tables import number, write_csv
 from snmmstudy.report import answers, check_figures, fit_figures
@@ -29,14 +29,11 @@ _HIDDEN = {"interior": "rows within each series", "ends": "the ends of series", 
 def load_fits(folder: Path, settings: Settings, trust: bool) -> dict[str, Fit]:
     """A folder's saved fits, by method. Only with `trust` is the code of a model written in Python run."""
     try:
-        return {method: CurveFitter.load(fit_path(folder, settings, method)) for method in settings.methods}
+        return {method: SNMM.load(fit_path(folder, settings, method)) for method in settings.methods}
     except NeedsCode:
         if not trust:
             raise
-    return {
-        method: CurveFitter.load(fit_path(folder, settings, method), build_model(settings))
-        for method in settings.methods
-    }
+    return {method: SNMM.load(fit_path(folder, settings, method), build_model(settings)) for method in settings.methods}
 
 
 def report(folder: Path, trust: bool) -> str:
@@ -86,7 +83,7 @@ def write_outputs(folder: Path, fit: Fit, level: float) -> None:
     subjects.insert(0, "subject", pd.Series(data.ids, dtype=object))
     subjects.insert(1, "n_observations", data.panel.counts)
     curve = curve.assign(simultaneous_lower=whole["lower"], simultaneous_upper=whole["upper"])
-    if isinstance(fit, CurveFitter) and answers.is_growth(fit):
+    if isinstance(fit, SNMM) and answers.is_growth(fit):
         if fit.peak_velocity(level)["interior"].all():
             subjects = subjects.join(fit.subject_peaks(level).add_prefix("peak_").reset_index(drop=True))
         slopes = fit.velocity(level=level)
@@ -141,7 +138,7 @@ def write(
         page.figure(
             "subjects", f"{which} with its curve and {percent} band.", fit_figures.subjects(fits, chosen, level)
         )
-        if isinstance(fit, CurveFitter):
+        if isinstance(fit, SNMM):
             caption = (
                 "The data before and after each subject's effects are taken out. If the model suits, the aligned "
                 "points hug the curve."
@@ -171,7 +168,7 @@ def _results(page: Page, fits: Mapping[str, Fit], level: float) -> list[str]:
     else:
         page.figure("curve", caption, fit_figures.population(fits, level))
     warnings = answers.write(page, fit, level, without_rhythm)
-    if isinstance(fit, CurveFitter) and answers.is_growth(fit):
+    if isinstance(fit, SNMM) and answers.is_growth(fit):
         caption = f"The velocity with its {percent} band, and the time of any peak with its interval."
         page.figure("velocity", caption, fit_figures.velocity(fit, level))
     if grouped:
@@ -231,7 +228,7 @@ def parameter_table(page: Page, name: str, fit: Fit, level: float) -> None:
 
 def atom_table(page: Page, name: str, fit: Fit) -> None:
     """The atoms that a fit uses most, if it selects any."""
-    if not isinstance(fit, CurveFitter) or fit.method not in ("joint_saem", "lasso_saem"):
+    if not isinstance(fit, SNMM) or fit.method not in ("joint_saem", "lasso_saem"):
         return
     atoms = shown = (
         fit.atoms_.query("inclusion > 0").sort_values("inclusion", ascending=False, kind="stable").reset_index()

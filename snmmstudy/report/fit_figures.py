@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from snmmstudy.errors import InputError
+from snmmstudy.estimation.answers import prediction
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.curve_fitter import CurveFitter
-from snmmstudy.estimation.fitter import Fitter as Fit
-from snmmstudy.estimation.results import prediction
+from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.results.outliers import outlier_probabilities
+from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.report.answers import groups_of, shared_times
 from snmmstudy.report.style import DASHES, GREY, PALETTE, label_columns, label_rows, legend, line, literal, panels
 
@@ -145,7 +145,7 @@ def contrasts(fit: Fit, level: float) -> Figure:
     return legend(figure)
 
 
-def velocity(fit: CurveFitter, level: float) -> Figure:
+def velocity(fit: SNMM, level: float) -> Figure:
     """The slope of each group's curve, and the time of its peak."""
     figure, (axes,) = panels(1, 1, 3.2)
     for place, group in enumerate(groups_of(fit)):
@@ -193,7 +193,7 @@ def subjects(
     return legend(figure)
 
 
-def alignment(fit: CurveFitter) -> Figure:
+def alignment(fit: SNMM) -> Figure:
     """The data before and after each subject's effects are taken out."""
     figure, axes = panels(2, 2, 3.2, sharey=True)
     curve, kinds, aligned = fit.curve(), row_kinds(fit), fit.aligned()
@@ -216,7 +216,7 @@ def alignment(fit: CurveFitter) -> Figure:
 def last_curves(fit: Fit, level: float) -> Figure:
     """The paper's figure: the estimate with its Monte Carlo band, and the curves that it averages."""
     figure, axes = panels(2, 2, 3.2, sharex=True, sharey=True)
-    curve, draws = fit.curve(level=level, band="monte_carlo"), fit.curve_draws()
+    curve, draws = fit.curve(level=level, band="monte_carlo"), fit.curve_draws(kept=True)
     _band(axes[0], curve, 0.4, color=PALETTE[1], linewidth=0.8)
     axes[1].plot(curve["time"], draws.T, color=PALETTE[1], linewidth=0.5, alpha=0.5)
     axes[0].set(title="estimate and the paper's band", ylabel=literal(fit.fitted_.data.response))

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from snmmstudy.errors import InputError, check_choice
-from snmmstudy.estimation.curve_fitter import CurveFitter
-from snmmstudy.estimation.fitter import Fitter as Fit
+from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.results.inference import check_level
+from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.report import check_figures, fit_figures
 from snmmstudy.report.style import styled
 
@@ -59,7 +59,7 @@ def plot(fit: Fit, kind: str = "curve", level: float = 0.95) -> Figure:
     check_level(level)
     if not isinstance(fit, Fit) or "fitted_" not in vars(fit):
         raise InputError("plot needs a fitted SNMM or NLME")
-    if kind in ("velocity", "aligned") and not isinstance(fit, CurveFitter):
+    if kind in ("velocity", "aligned") and not isinstance(fit, SNMM):
         raise InputError(f"the {kind} plot is for SNMM, and not for a known function")
     with styled():
         return _KINDS[kind](fit, level)

@@ -17,12 +17,12 @@ from snmmstudy.errors import InputError
 from snmmstudy.estimation import models
 from snmmstudy.estimation.base.compiler import announcing_compilation
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.estimation.dictionary.dictionaries import Dictionary, resolve_dictionary
 from snmmstudy.estimation.dictionary.families import Constant, Fourier, HaarBoxes
 from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.models.model import Model
+from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.study import program
 from snmmstudy.study.external import ExternalEstimator
 
@@ -110,7 +110,7 @@ def build_estimator(
     if method == "joint_saem":
         options["random_effects"] = settings.random_effects or joint.random_effects
         dictionary = build_dictionary(settings.dictionary) if joint.use_dictionary else None
-        return CurveFitter(
+        return SNMM(
             model,
             dictionary=dictionary,
             n_chains=joint.chains,
@@ -135,9 +135,9 @@ def build_estimator(
     options |= {"start": settings.start.mu, "n_averaged": saem.averaged, "anchor": saem.anchor}
     if method in ("lasso_saem", "lasso_saem_boxes"):
         dictionary = build_dictionary(settings.dictionary) if method == "lasso_saem" else BOXES
-        return CurveFitter(model, "lasso_saem", dictionary=dictionary, lasso_gamma=settings.lasso.gamma, **options)
+        return SNMM(model, "lasso_saem", dictionary=dictionary, lasso_gamma=settings.lasso.gamma, **options)
     model = replace(model, period=settings.spline.period or model.period)
-    return CurveFitter(model, method, smoothing=settings.spline.smoothing, **options)
+    return SNMM(model, method, smoothing=settings.spline.smoothing, **options)
 
 
 def column_names(frame: pd.DataFrame, names: tuple[str, ...]) -> dict[str, Any]:

@@ -14,16 +14,17 @@ from sklearn.base import clone
 
 from snmmstudy.config.settings import Settings
 from snmmstudy.errors import InputError, check_choice
+from snmmstudy.estimation.answers.summary import meanings
 from snmmstudy.estimation.base.clusters import Clusters
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.loading import load
 from snmmstudy.estimation.problem.means import CurveShape
 from snmmstudy.estimation.problem.state import Draws
-from snmmstudy.estimation.results import inference, prediction
+from snmmstudy.estimation.results import inference
 from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.population import population
 from snmmstudy.estimation.results.simulation import draw_responses
-from snmmstudy.estimation.results.summary import meanings
 from snmmstudy.formats.files import unpacking
 from snmmstudy.study import replicate, true_noise
 from snmmstudy.study.builders import build_model, rehearse
@@ -177,7 +178,7 @@ class Pilot:
             for name, x in values.items()
         }
         times = np.quantile(self.fit.problem.panel.times, np.linspace(0.02, 0.98, 49))
-        return times, at, prediction.population(self.fit, self.fit.solution.average, times, at)[0]
+        return times, at, population(self.fit, self.fit.solution.average, times, at)[0]
 
     def context(self) -> dict[str, Any]:
         """What the report needs, so that it does not need the pilot."""

@@ -7,7 +7,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from itertools import compress
 from typing import Any
 
@@ -17,13 +17,14 @@ from threadpoolctl import ThreadpoolController
 
 from snmmstudy.config.settings import Settings
 from snmmstudy.errors import FitWarning, MachineError, ProgramError, listing
+from snmmstudy.estimation.answers import curves
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.estimation.dictionary.families import SMOOTH
-from snmmstudy.estimation.fitter import Fitter
+from snmmstudy.estimation.estimator import MixedEffectsEstimator
 from snmmstudy.estimation.inputs.options import SPLINE_METHODS
 from snmmstudy.estimation.noise.request import describe
-from snmmstudy.estimation.results import bands, inference, prediction
+from snmmstudy.estimation.results import inference
+from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.study.builders import build_curve, build_estimator, build_model, column_names, rehearse
 from snmmstudy.study.external import ExternalEstimator
 from snmmstudy.study.store import Record, Task
@@ -100,7 +101,7 @@ class Simulated:
         if unseen is not None and hasattr(estimator, "predict"):
             predicted = _shaped(estimator.predict(unseen[["subject", "time"]]), "predict()", (len(unseen),))
             row["held_out_rmse"] = float(np.sqrt(np.mean((predicted - unseen["response"].to_numpy()) ** 2)))
-        if isinstance(estimator, Fitter):
+        if isinstance(estimator, MixedEffectsEstimator):
             _describe(estimator, settings, row, details)
             if task.replicate == EXAMPLE:
                 _keep_example(estimator, frame, details)
@@ -235,12 +236,11 @@ def _score_program(
 
 def _bands(estimator: Any, times: Array, level: float) -> tuple[Array, dict[str, Sequence[Array]]]:
     """The population curve; and by name, the limits of the band that the method's authors propose, and of any other."""
-    if isinstance(estimator, CurveFitter) and type(estimator).curve is Fitter.curve:
+    if isinstance(estimator, SNMM) and type(estimator).curve is MixedEffectsEstimator.curve:
         fit = estimator.fitted_
         paper = estimator.method in _PAPER_BAND and len(fit.solution.average.fixed) > 1
         names = ["monte_carlo", "pointwise"] if paper else ["pointwise", "simultaneous"]
-        curves = partial(prediction.population, fit, times=times - fit.data.clock.centre)
-        estimate, limits = bands.of_curves(fit, curves, level, names)
+        estimate, limits = curves.bands_of(fit, times - fit.data.clock.centre, level, names)
         return estimate, dict(zip(names, limits, strict=True))
     curve = estimator.curve(times, level=level)
     if "estimate" not in getattr(curve, "keys", tuple)():
@@ -274,12 +274,14 @@ def _score_curve(
                 details |= {"lower": _rounded(lower), "upper": _rounded(upper)}
 
 
-def noise_of(estimator: Fitter) -> str:
+def noise_of(estimator: MixedEffectsEstimator) -> str:
     """The kind of noise that a fit used."""
     return describe(estimator.noise_)
 
 
-def _describe(estimator: Fitter, settings: Settings, row: dict[str, Any], details: dict[str, Any]) -> None:
+def _describe(
+    estimator: MixedEffectsEstimator, settings: Settings, row: dict[str, Any], details: dict[str, Any]
+) -> None:
     """The parameters' intervals, and the atoms."""
     fit, row["noise"], row["iterations"] = estimator.fitted_, noise_of(estimator), estimator.n_iter_
     rows, structure = inference.parameter_rows(fit, settings.level), fit.problem.structure
@@ -287,7 +289,7 @@ def _describe(estimator: Fitter, settings: Settings, row: dict[str, Any], detail
     places = {f"mu{k + 1}": k for k in range(size)} | {"sigma2": first + len(structure.pairs)}
     places |= {f"gamma{j + 1}": first + place for place, (j, k) in enumerate(structure.pairs) if j == k}
     row |= uncertainties({name: rows[place][2:5] for name, place in places.items()}, settings.truth.parameters())
-    if not isinstance(estimator, CurveFitter):
+    if not isinstance(estimator, SNMM):
         return
     row["unidentified"] = " ".join(compress(fit.problem.labels.fixed, fit.unidentified))
     if estimator.method in SPLINE_METHODS:
@@ -303,7 +305,7 @@ def _describe(estimator: Fitter, settings: Settings, row: dict[str, Any], detail
         details["gamma2_trace"] = _rounded(estimator.trace_["gamma2"].to_numpy())  # for the claim on its stability
 
 
-def _keep_example(estimator: Fitter, frame: pd.DataFrame, details: dict[str, Any]) -> None:
+def _keep_example(estimator: MixedEffectsEstimator, frame: pd.DataFrame, details: dict[str, Any]) -> None:
     times = np.linspace(frame["time"].min(), frame["time"].max(), 300)
     subjects = frame["subject"].unique()[:10]
     fits = estimator.predict(

@@ -19,11 +19,11 @@ from snmmstudy.config.settings import Settings
 from snmmstudy.data import auction
 from snmmstudy.data.reader import read_table
 from snmmstudy.errors import FitWarning, InputError
-from snmmstudy.estimation.curve_fitter import CurveFitter
 from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.inputs.formulas import formula_columns, formulas_by_effect
 from snmmstudy.estimation.inputs.groups import with_curve_by
 from snmmstudy.estimation.models.model import with_free_period
+from snmmstudy.estimation.snmm import SNMM
 from snmmstudy.formats.files import read_json, write_text
 from snmmstudy.study import validation
 from snmmstudy.study.builders import build_estimator, build_model
@@ -89,7 +89,7 @@ def check(settings: Settings, source: Source) -> None:
 def run(settings: Settings, source: Source, folder: Path) -> None:
     """Fit and save what the folder lacks."""
 
-    def fit(method: str, frame: pd.DataFrame) -> CurveFitter:
+    def fit(method: str, frame: pd.DataFrame) -> SNMM:
         estimator = build_estimator(
             settings, method, settings.criteria[0], np.random.default_rng(settings.seed), verbose=True
         )
@@ -118,8 +118,7 @@ def _compare(settings: Settings, source: Source, path: Path) -> None:
     stored = read_json(path) if path.exists() else {}
     models = {}
     for name in settings.methods:
-        built = build_estimator(settings, name, settings.criteria[0], np.random.default_rng(settings.seed))
-        models[name] = snmmstudy.SNMM(**vars(built)) if type(built) is CurveFitter else built
+        models[name] = build_estimator(settings, name, settings.criteria[0], np.random.default_rng(settings.seed))
     if "joint_saem" in models and settings.noise_of("joint_saem") != WHITE:
         models["joint_saem, white noise"] = deepcopy(models["joint_saem"]).set_params(noise="white")
     for hide in settings.hidden:

@@ -9,10 +9,10 @@ from tqdm import tqdm
 
 from snmmstudy.config.settings import Settings
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.curve_fitter import CurveFitter
+from snmmstudy.estimation.snmm import SNMM
 
 FOLDS = 5
-Fit = Callable[[str, pd.DataFrame], CurveFitter]
+Fit = Callable[[str, pd.DataFrame], SNMM]
 
 
 def compare(settings: Settings, bids: pd.DataFrame, fit: Fit) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def compare(settings: Settings, bids: pd.DataFrame, fit: Fit) -> dict[str, Any]:
         total=(FOLDS + len(shares)) * len(settings.methods), desc="validation", unit=" fits", mininterval=5, leave=False
     ) as bar:
 
-        def counted(method: str, frame: pd.DataFrame) -> CurveFitter:
+        def counted(method: str, frame: pd.DataFrame) -> SNMM:
             fitted = fit(method, frame)
             converged.append(fitted.converged_)
             bar.update()

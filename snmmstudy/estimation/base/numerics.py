@@ -1,10 +1,12 @@
 """The array type, and the few matrix helpers that the package shares."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from snmmstudy.estimation.base.compiler import compiled
 
@@ -89,3 +91,29 @@ def quadratic_form(vectors: Array, matrices: Array) -> Array:
 def apply(matrices: Array, vectors: Array) -> Array:
     """M v for stacks of matrices (..., p, p) and of vectors (..., p)."""
     return np.einsum("...ij,...j->...i", matrices, vectors)
+
+
+@lru_cache(maxsize=32)
+def even_normals(count: int, size: int) -> Array:
+    """Standard normal points (count, size) with exact first and second moments; the second half mirrors the first.
+
+    They are nodes of a quadrature, the same for every fit, so they add no difference between seeds.
+    """
+    shares = (np.arange(count // 2) + 0.5) / (count // 2)
+    ranks = np.random.default_rng(size).permuted(np.tile(shares, (size, 1)), axis=1).T
+    half = ndtri(ranks)
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    return np.concatenate([half, -half])
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """The symmetric square root of a symmetric matrix's positive part."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T
+
+
+def equal_blocks(units: Array) -> list[Array]:
+    """The rows of each of the `units` (n,), as matrices (m, size) that each hold all the units of one size."""
+    order, sizes = np.argsort(units, kind="stable"), np.bincount(units)
+    starts = np.cumsum(sizes) - sizes
+    return [order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes[sizes > 0])]

@@ -1,16 +1,12 @@
 """Bands from draws of a curve: pointwise quantiles, and a simultaneous band by the largest scaled deviation."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
 
 from snmmstudy.errors import FitWarning, InputError
 from snmmstudy.estimation.base.numerics import Array
-from snmmstudy.estimation.problem.state import Draws
-from snmmstudy.estimation.results.fitted import Fitted
 
 
 def pointwise(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
@@ -88,31 +84,10 @@ def _cross_validated_deviations(first: Array, second: Array, level: float) -> Ar
 
 def monte_carlo(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
     """The paper's band: the Monte Carlo error of the draws' mean. It is not a confidence band."""
+    if len(draws) < 2:
+        raise InputError("the monte_carlo band needs a method that averages several curves")
     error = ndtri((1 + level) / 2) * draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
     return estimate - error, estimate + error
 
 
 BANDS = ("pointwise", "simultaneous", "monte_carlo")
-
-
-def of_curves(
-    fit: Fitted, curves: Callable[[Draws], Array], level: float, names: Sequence[str]
-) -> tuple[Array, list[tuple[Array, Array]]]:
-    """The estimate (n,) of a function of the draws, which gives (D, n); and the limits of each named band."""
-    estimate = curves(fit.solution.pooled)[0]
-
-    @cache
-    def uncertainty() -> Array:
-        return curves(fit.solution.uncertainty)
-
-    def limits(name: str) -> tuple[Array, Array]:
-        if name == "simultaneous":
-            return simultaneous(estimate, uncertainty(), level, dependent=len(fit.smooth_atoms) > 0)
-        if name == "pointwise":
-            return pointwise(estimate, uncertainty(), level)
-        average = curves(fit.solution.average)
-        if len(average) < 2:
-            raise InputError("the monte_carlo band needs a method that averages several curves")
-        return monte_carlo(estimate, average, level)
-
-    return estimate, list(map(limits, names))

@@ -1,8 +1,9 @@
 """A finished fit: everything from which estimates, bands and predictions follow."""
 
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -31,6 +32,7 @@ from snmmstudy.estimation.selection.choices import Choice
 from snmmstudy.estimation.selection.start import Selection
 
 _BLOCK = 1_000_000  # values held at once
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,17 @@ class Fitted:
     seed: int  # of all that is simulated after the fit, so that a loaded fit gives the same numbers
     constants: dict[str, dict[str, Any]]  # the chosen constants that it was made with
     choices: list[Choice]  # what the data chose before the first iteration
+    groups_follow_data: bool = False  # whether `curve_by`'s curves come from `mean_curves.py`; not in formats 1 to 3
+    _results: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def remember(self, key: Hashable, make: Callable[[], _Result]) -> _Result:
+        """A result that is made once for this fit."""
+        if key not in self._results:
+            self._results[key] = make()
+        return self._results[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_results": {}}  # they hold closures, which cannot be pickled
 
     @classmethod
     def of(cls, start: Selection, shape: Shape, solution: Solution, rng: np.random.Generator) -> "Fitted":
@@ -64,6 +77,7 @@ class Fitted:
             seed,
             constants,
             start.choices,
+            groups_follow_data=setup.data.curve_by is not None,
         )
         if setup.data.groupings:
             fit = fit.with_notes(cluster_notes(setup.data.groupings, fit.deviations[:, setup.problem.structure.random]))

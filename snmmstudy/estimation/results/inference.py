@@ -5,17 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv, chdtri, expit, fdtrc, logit, ndtri, stdtrit
+from scipy.special import betaincinv, chdtri, expit, logit, ndtri, stdtrit
 
 from snmmstudy.errors import InputError
-from snmmstudy.estimation.base.numerics import Array
+from snmmstudy.estimation.base.numerics import Array, stable_inverse
 from snmmstudy.estimation.linearised.marginal import ClusterMarginal
 from snmmstudy.estimation.noise.subject_factors import OwnFactors
 from snmmstudy.estimation.problem.means import KnownShape
+from snmmstudy.estimation.results.comparisons.comparison import effects_regression
+from snmmstudy.estimation.results.comparisons.terms import unit_groups
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.saem.cluster_prior import ClusterPrior
 
 NOT_IDENTIFIED, AT_BOUNDARY = "not identified", "at the boundary"
+CONFOUNDED = "not separately identified"
+_MOST_INFLATION = 10  # of a variance, by the others that are estimated with it; the usual rule for collinearity
 _NUDGE = 1e-5
 _LINKS: dict[str, tuple[Any, Any]] = {
     "identity": (np.positive, np.positive),
@@ -57,26 +61,6 @@ def parameter_rows(fit: Fitted, level: float) -> list[tuple]:
     return _fixed_rows(fit, tails) + _variance_rows(fit, tails) + _noise_rows(fit, tails) + _cluster_rows(fit, tails)
 
 
-class WaldTest(NamedTuple):
-    """Wald's statistic and its degrees of freedom. The p-value refers their ratio to an F distribution."""
-
-    statistic: float
-    df: int
-    p_value: float
-
-
-def test_covariate(fit: Fitted, term: str) -> WaldTest:
-    """Test that every coefficient which involves a covariate is zero; or those of one term, as the table names it."""
-    covariates = fit.covariates
-    places = covariates.places_of(term)
-    values = fit.solution.parameters.fixed[places]
-    statistic = float(values @ np.linalg.solve(fit.marginal.fixed_covariance[places][:, places], values))
-    # Estimated correlations cost degrees of freedom, as in Hotelling's test.
-    df, lost = _fixed_df(fit)[places].min(), (len(set(covariates.acts_on[places])) - 1) * fit.problem.structure.full
-    rest = max(df - lost, 1)
-    return WaldTest(statistic, len(places), float(fdtrc(len(places), rest, statistic / len(places) * rest / df)))
-
-
 def noise_table(fit: Fitted) -> dict[str, str | float]:
     """The kind of noise that was used, and its parameters."""
     noise = fit.noise
@@ -109,6 +93,35 @@ def _fixed_df(fit: Fitted) -> Array:
     return np.where(structure.latent, fit.prior.fixed_df, within)
 
 
+def _widened(fit: Fitted, errors: Array, df: Array) -> tuple[Array, Array]:
+    """The standard errors and df (q,); a covariate's are the sandwich's wherever that gives a wider 95% interval."""
+    errors, df = errors.copy(), df.astype(float)
+    for place in range(fit.problem.n_own, len(errors)):
+        sandwich, weights = effects_regression(fit)
+        contrast = np.eye(len(errors))[[place]]
+        model, robust = sandwich.covariances(contrast)
+        same_covariates = fit.problem.n_own + np.flatnonzero(
+            [bool(reads & fit.covariates.reads[place - fit.problem.n_own]) for reads in fit.covariates.reads]
+        )
+        own_df = sandwich.degrees_of_freedom(contrast, unit_groups(fit, weights, same_covariates))
+        error = errors[place] * np.sqrt(robust.item() / model.item())
+        if error * stdtrit(own_df, 0.975) > errors[place] * stdtrit(df[place], 0.975):
+            errors[place], df[place] = error, own_df
+    return errors, df
+
+
+def _confounded(fit: Fitted) -> Array:
+    """Which coefficients (q,) the same covariate's others can stand in for, as where f is nearly straight."""
+    is_confounded = np.zeros(len(fit.fixed), bool)
+    terms = np.array(fit.covariates.terms)
+    for term in np.unique(terms):
+        places = fit.problem.n_own + np.flatnonzero(terms == term)
+        sandwich = effects_regression(fit)[0]
+        covariance = sandwich.covariances(np.eye(len(fit.fixed))[places])[0]
+        is_confounded[places] = covariance.diagonal() * stable_inverse(covariance).diagonal() > _MOST_INFLATION
+    return is_confounded
+
+
 def _fixed_rows(fit: Fitted, tails: Array) -> list[tuple]:
     structure, transform = fit.problem.structure, fit.covariates.uncentre()
     estimates = transform @ fit.solution.parameters.fixed
@@ -116,14 +129,15 @@ def _fixed_rows(fit: Fitted, tails: Array) -> list[tuple]:
     if (level := fit.problem.intercept) is not None:
         # The mean level trades against f's constant, which the information given f does not see.
         errors[level] = max(errors[level], np.std(fit.solution.uncertainty.fixed @ transform[level]))
-    intervals = estimates[:, None] + errors[:, None] * stdtrit(_fixed_df(fit)[:, None], tails)
+    errors, df = _widened(fit, errors, _fixed_df(fit))
+    intervals = estimates[:, None] + errors[:, None] * stdtrit(df[:, None], tails)
     intervals[fit.unidentified] = np.nan
     errors[fit.unidentified & ~structure.latent] = np.nan
     logged = _logged(fit)
     with np.errstate(over="ignore"):
         estimates[logged], intervals[logged] = np.exp(estimates[logged]), np.exp(intervals[logged])
     errors[logged] *= estimates[logged]
-    notes = np.where(fit.unidentified, NOT_IDENTIFIED, "").tolist()
+    notes = np.where(fit.unidentified, NOT_IDENTIFIED, np.where(_confounded(fit), CONFOUNDED, "")).tolist()
     return list(zip(fit.problem.labels.fixed, estimates, errors, *intervals.T, notes, strict=True))
 
 

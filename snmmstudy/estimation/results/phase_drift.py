@@ -8,7 +8,7 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.inputs.cycles import strongest_period
 from snmmstudy.estimation.results.fitted import Fitted
-from snmmstudy.estimation.results.rhythms import is_periodic, periodic_model, population_period
+from snmmstudy.estimation.results.periods import is_periodic, periodic_model, population_period
 from snmmstudy.estimation.results.score_products import hotelling, independent_units, totals_by
 
 _LEAST_CYCLES = 1.5  # within one cycle, f itself takes up any drift

@@ -76,6 +76,7 @@ def pack(fit: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "tuning": fit.constants,
         "response_scale": problem.response_scale.name,
         "choices": [choice._asdict() for choice in fit.choices],
+        "groups_follow_data": fit.groups_follow_data,
     }
     arrays = {
         "subjects": panel.subjects,
@@ -214,14 +215,23 @@ def unpack(header: dict[str, Any], arrays: dict[str, Array], model: Any, noise: 
     shape = _shape(header, arrays, model)
     choices = [Choice(**choice) for choice in header["choices"]]
     return Fitted(
-        data, covariates, problem, shape, solution, arrays["unidentified"], header["seed"], header["tuning"], choices
+        data,
+        covariates,
+        problem,
+        shape,
+        solution,
+        arrays["unidentified"],
+        header["seed"],
+        header["tuning"],
+        choices,
+        header["groups_follow_data"],
     )
 
 
 def _migrated(header: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:
     """The header in the current format. Format 1 has no noise, format 2's white is null, and 3 has no choices."""
     if header["format_version"] < 4:
-        header = header | {"choices": []}
+        header = header | {"choices": [], "groups_follow_data": False}
     if header["format_version"] >= 3:
         return header
     noise = header.get("noise") and from_format_2(header["noise"], arrays["noise_values"])

@@ -122,6 +122,7 @@ class _Header(_Strict):
     response_scale: Literal["identity", "sqrt", "log"]
     tuning: dict[str, dict[str, bool | _Finite]]
     choices: list[_Choice]
+    groups_follow_data: bool
     model: _Model | None = None
     function: _Function | None = None
     atoms: _Atoms | None = None

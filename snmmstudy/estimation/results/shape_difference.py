@@ -38,7 +38,10 @@ class _Units(NamedTuple):
 
 
 def test_shape(fit: Fitted, term: str) -> TestResult:
-    """The test of one covariate."""
+    """Test that a covariate changes the curve by no more than the effects can: ``statistic, df, p_value``.
+
+    The p-value comes from up to 2000 permutations of the subjects, or of the clusters.
+    """
     if term not in fit.covariates.columns:
         raise InputError(
             f"{term!r} is not a covariate of this fit, which has {listing(fit.covariates.columns) or 'none'}"
@@ -81,16 +84,31 @@ def _units(fit: Fitted, term: str) -> _Units:
     theta = fit.solution.parameters
     columns = _columns(fit, is_common=term == fit.data.curve_by)
     products = marginal_products(columns, occasions, fit.state_space, np.sum(theta.covariances, axis=0))
-    covariate = covariate[firsts].astype(float)
+    covariate, n_rows = covariate[firsts].astype(float), np.bincount(occasions)
     blocks = subjects[firsts] if term in fit.data.varying else independent_units(fit)
 
     sizes = np.bincount(blocks)
     block_means = totals_by(blocks, covariate) / sizes[:, None]
     if np.allclose(covariate, block_means[blocks], rtol=1e-9, atol=0):  # then the blocks themselves are exchanged
+        n_rows = totals_by(blocks, n_rows)
         covariate, products, blocks = block_means, totals_by(blocks, products), np.zeros(len(sizes), int)
     order = np.argsort(blocks, kind="stable")
+    products = _with_equal_residuals(products, n_rows)
     covariate = (covariate - covariate.mean(axis=0)) / covariate.std(axis=0)
     return _Units(covariate[order], products[order], blocks[order], len(theta.covariance))
+
+
+def _with_equal_residuals(products: Array, n_rows: Array) -> Array:
+    """With each unit's residuals scaled to a mean square of 1, so that a noisier group's are exchangeable too."""
+    total = products.sum(axis=0)
+    scales = (total.diagonal()[:-1] + 1e-300) ** -0.5
+    correlations = total[:-1, :-1] * np.outer(scales, scales) + 1e-6 * np.eye(len(scales))
+    residualise = np.eye(len(total))
+    residualise[:-1, -1] = -scales * np.linalg.solve(correlations, scales * total[:-1, -1])
+    products = residualise.T @ products @ residualise
+    factors = np.ones(products.shape[:2])
+    factors[:, -1] = (np.maximum(products[:, -1, -1], 1e-12) / n_rows) ** -0.5
+    return products * factors[:, :, None] * factors[:, None]
 
 
 def _columns(fit: Fitted, is_common: bool) -> Array:

@@ -8,11 +8,15 @@ from snmmstudy.errors import InputError
 from snmmstudy.estimation.models.model import SHAPE_INVARIANT, SITAR
 from snmmstudy.estimation.problem.means import CurveShape
 from snmmstudy.estimation.results.fitted import Fitted
-from snmmstudy.estimation.results.rhythms import population_period
+from snmmstudy.estimation.results.periods import population_period
 
 
 def variation_table(fit: Fitted) -> pd.DataFrame:
-    """A row for each random effect: ``quantity, unit, between, within, icc``. The third and fourth are SDs."""
+    """For a fit with `cluster`, a row for each random effect: ``quantity, unit, between, within, icc``.
+
+    ``between`` and ``within`` are its SDs between clusters and within one, in the data's own units, and ``icc``
+    is the intraclass correlation.
+    """
     theta = fit.solution.parameters
     if theta.cluster_covariance is None:
         raise InputError("variation needs a fit with cluster=")

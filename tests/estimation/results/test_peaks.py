@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import find_peaks
 
-from snmmstudy.estimation.results import growth
+from snmmstudy.estimation.answers import growth
 
 
 @given(st.integers(0, 10_000))
@@ -17,5 +17,5 @@ def test_the_most_prominent_peak_is_scipys(seed):
 
 def test_a_peak_between_two_times_is_found_exactly_and_an_end_is_left_alone():
     values = np.array([5 - 2 * (np.arange(6) - 2.3) ** 2, np.arange(6.0)])
-    offsets, tops = growth._vertices(values, values.argmax(axis=1))
+    offsets, tops = growth.vertices(values, values.argmax(axis=1))
     assert [*offsets, *tops] == pytest.approx([0.3, 0, 5, 5])

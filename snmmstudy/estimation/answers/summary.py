@@ -6,13 +6,14 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from snmmstudy.estimation.answers.rhythm_evidence import rhythm_in_words
 from snmmstudy.estimation.models.response_scales import IDENTITY_SCALE
 from snmmstudy.estimation.problem.means import CurveShape
+from snmmstudy.estimation.results.comparisons.covariate_tests import test_covariate
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.inference import NOT_IDENTIFIED, noise_table
 from snmmstudy.estimation.results.likelihood import LogLikelihood
-from snmmstudy.estimation.results.rhythm_evidence import rhythm_in_words
-from snmmstudy.estimation.results.rhythms import is_periodic
+from snmmstudy.estimation.results.periods import is_periodic
 from snmmstudy.estimation.results.variation import variation_in_words
 
 _WIDTH = 88
@@ -99,6 +100,22 @@ def noise_in_words(fit: Fitted) -> str:
     return "; ".join(words) + " (chosen from the data)" * fit.problem.noise.is_automatic
 
 
+def tests_in_words(fit: Fitted) -> list[str]:
+    """What `test` finds for each covariate, and how."""
+    sentences = []
+    for name in sorted(set().union(*fit.covariates.reads)):
+        effects = dict.fromkeys(effect_names(fit)[k] for k in fit.covariates.acts_on[fit.covariates.places_of(name)])
+        statistic, df, denominator_df, p_value = test_covariate(fit, name, "typical")
+        shown = "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
+        sentences.append(
+            f"Test that {name} changes none of {', '.join(effects)}: Wald's statistic {statistic:.3g}, on {df} and "
+            f"{denominator_df:.1f} degrees of freedom, {shown}."
+        )
+    units = "subjects" if fit.data.cluster is None else "clusters"
+    how = f"The variance is that between the {units} (a sandwich), with an F distribution for small samples."
+    return [*sentences, how] if sentences else []
+
+
 def effect_names(fit: Fitted) -> list[str]:
     """What the model's own effects are, in words."""
     names = fit.problem.labels.effects[: fit.problem.n_own]
@@ -157,8 +174,8 @@ def describe(
             lines += ["-" * _WIDTH, f"{'Variance components' if place else 'Fixed effects':<{width}}{heads}"]
         figures = "".join(f" {'' if pd.isna(value) else format(value, '.5g'):>10}" for value in row[1:5])
         lines.append(f"{row[0]:<{width}}{figures}  {meaning}{f' ({row[5]})' if row[5] else ''}")
-    variation = variation_in_words(fit)
-    lines += ["-" * _WIDTH, *variation] if variation else []
+    variation = [*variation_in_words(fit), *tests_in_words(fit)]
+    lines += ["-" * _WIDTH, *(textwrap.fill(line, 120) for line in variation)] if variation else []
     lines.append("=" * _WIDTH)
     lines += [
         textwrap.fill(f"Warning: {warning}", _WIDTH, subsequent_indent="  ", break_long_words=False)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from snmmstudy.errors import listing
+from snmmstudy.estimation.answers.summary import meanings
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.problem.means import CurveShape, terms
 from snmmstudy.estimation.results.departures import standardised
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.inference import AT_BOUNDARY, parameter_table
 from snmmstudy.estimation.results.outliers import far_subjects, outlier_probabilities
-from snmmstudy.estimation.results.summary import meanings
 
 
 def aligned(fit: Fitted, shape: CurveShape) -> tuple[Array, Array, Array]:

@@ -13,8 +13,10 @@ from snmmstudy.estimation.noise.latent_rows import Latent, gibbs_sweep, has_late
 from snmmstudy.estimation.noise.model import Means
 from snmmstudy.estimation.noise.subject_factors import OwnFactors
 from snmmstudy.estimation.problem.state import Chains, Problem
+from snmmstudy.estimation.results.comparisons.comparison import typical_correction
 from snmmstudy.estimation.results.departures import Curves, Seen, subject_curves
 from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.results.population import Rows
 from snmmstudy.estimation.saem.sampler import Sampler
 
 _LEAST_DRAWS = 400
@@ -105,7 +107,9 @@ class _Cluster:
         else:
             average = fit.solution.average
             typical = fit.values(wanted, structure.means(average.fixed), average.coefficients)
-        return typical.mean(axis=0), subject_curves(fit, wanted, None, centre, effects, self.coefficients)
+        curves = subject_curves(fit, wanted, None, centre, effects, self.coefficients)
+        correction = typical_correction(fit, Rows(wanted, structure))
+        return typical.mean(axis=0) + correction, curves._replace(means=curves.means + correction)
 
 
 def _sample(

@@ -1,18 +1,79 @@
-"""Velocities by central differences, and their most prominent peak, in the estimate and in each draw."""
+"""The most prominent peak of the velocity, in the estimate and in each draw."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from snmmstudy.errors import FitWarning
+from snmmstudy.estimation.answers.curves import ask, one_or_two, read_between, slopes
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.problem.means import CurveShape, terms
 from snmmstudy.estimation.results import bands
 from snmmstudy.estimation.results.fitted import Fitted
-from snmmstudy.estimation.results.prediction import population, typical_subject
+from snmmstudy.estimation.results.inference import check_level
+from snmmstudy.estimation.results.population import At, typical_subject
 
 AGREEMENT = 0.95  # of the draws, for a peak to count
+
+
+def peak_velocity(
+    fit: Fitted,
+    level: float = 0.95,
+    at: Mapping[str, Any] | None = None,
+    versus: Mapping[str, Any] | None = None,
+    between: Sequence[Any] | None = None,
+    target: str = "typical",
+) -> pd.DataFrame:
+    """The most prominent peak of the velocity.
+
+    Parameters
+    ----------
+    level : float
+    at, versus : mapping, optional
+        Values of the covariates; by default, their averages. With `versus`, the result is the difference.
+    between : pair of times, optional
+        Where to look; by default, over the observed times.
+    target : {"typical", "mean"}
+        As in `curve`.
+
+    Returns
+    -------
+    DataFrame with the rows ``time`` and ``velocity``: ``estimate, lower, upper, interior, agreement``
+        ``agreement`` is the share of the draws that have this peak. ``interior`` is false if that is under 95%, or
+        if the velocity is merely highest at one end.
+    """
+    check_level(level)
+    clock, (peak, *others) = fit.data.clock, _peaks(fit, one_or_two(at, versus), between, target)
+    times, velocities = peak.less(others[0], level) if others else peak.rows(level)
+    times = clock.spans(times) if others else clock.to_user(times)
+    agreement = min(each.agreement for each in (peak, *others))
+    table = pd.DataFrame([list(times), velocities.tolist()], ["time", "velocity"], ["estimate", "lower", "upper"])
+    return table.assign(interior=agreement >= AGREEMENT, agreement=agreement)
+
+
+def subject_peaks(fit: Fitted, level: float = 0.95, between: Sequence[Any] | None = None) -> pd.DataFrame:
+    """The population's `peak_velocity` as it falls in each subject's ``a + b f(c)``, without its departures.
+
+    Returns
+    -------
+    DataFrame with N rows, indexed like `random_effects_`
+        ``time, time_lower, time_upper, velocity, velocity_lower, velocity_upper``, and ``observed``: whether the
+        peak lies within the subject's own times.
+    """
+    check_level(level)
+    times, (peak,) = fit.problem.panel.times, _peaks(fit, [None], between, "typical")
+    if peak.agreement < AGREEMENT:
+        warnings.warn(
+            "The population's velocity has no clear peak, so the subjects' mean little.", FitWarning, stacklevel=3
+        )
+    rows, starts = _own_peaks(fit, peak, level), fit.problem.panel.starts
+    columns = {f"time{end}": fit.data.clock.to_user(rows[:, 0, k]) for k, end in enumerate(("", "_lower", "_upper"))}
+    columns |= {f"velocity{end}": rows[:, 1, k] for k, end in enumerate(("", "_lower", "_upper"))}
+    columns["observed"] = (times[starts[:-1]] <= rows[:, 0, 0]) & (rows[:, 0, 0] <= times[starts[1:] - 1])
+    return pd.DataFrame(columns).set_axis(pd.Index(fit.data.ids, name=fit.data.subject))
 
 
 class Peak(NamedTuple):
@@ -65,12 +126,6 @@ class _Summit(NamedTuple):
         return values[self.top] - max(values[self.left_base], values[self.right_base])
 
 
-def slopes(fit: Fitted, curves: Callable[[Array], Array], times: Array) -> Array:
-    """The slopes (D, n) of a function that gives D curves."""
-    step = 1e-3 * np.ptp(fit.problem.panel.times)
-    return (curves(times + step) - curves(times - step)) / (2 * step)
-
-
 def find_peak(times: Array, estimate: Array, draws: Array, inside: Array) -> Peak:
     """The most prominent peak of a velocity (n,) among the times `inside`, and its draws (D, n).
 
@@ -118,23 +173,16 @@ def highest(velocities: Array, allowed: Array, inside: Array | bool) -> Array:
     return np.where(candidates, velocities, -np.inf).argmax(axis=-1)
 
 
-def population_peak(fit: Fitted, at: Mapping[str, Any] | None, between: tuple[float, float] | None) -> Peak:
-    """The peak of a population curve's velocity, between two values of the model's t or else within the data."""
-    observed = fit.problem.panel.times
-    first, last = between or (observed.min(), observed.max())
-    times = np.linspace(first, last, 801)
-    low, high = between or np.quantile(observed, [0.02, 0.98])
-    (estimate,), draws = velocities(fit, times, at)
-    return find_peak(times, estimate, draws, (times >= low) & (times <= high))
+def _peaks(fit: Fitted, settings: Sequence[At], between: Sequence[Any] | None, target: str) -> list[Peak]:
+    """The peak of each setting's velocity, between two of the user's times or else within the data."""
+    observed, ends = fit.problem.panel.times, read_between(fit, between)
+    times = np.linspace(*(ends or (observed.min(), observed.max())), 801)
+    low, high = ends or np.quantile(observed, [0.02, 0.98])
+    velocities = ask(fit, settings, target, times[:0]).each(lambda curves: slopes(fit, curves, times))
+    return [find_peak(times, each[0], each[1:], (times >= low) & (times <= high)) for each in velocities]
 
 
-def velocities(fit: Fitted, times: Array, at: Mapping[str, Any] | None) -> list[Array]:
-    """A population curve's slopes: the estimate's (1, n), and those (D, n) of its uncertainty."""
-    both = (fit.solution.pooled, fit.solution.uncertainty)
-    return [slopes(fit, partial(population, fit, draws, given=at), times) for draws in both]
-
-
-def _vertices(values: Array, tops: Array) -> tuple[Array, Array]:
+def vertices(values: Array, tops: Array) -> tuple[Array, Array]:
     """Parabolic interpolation of each row (D, n) that has a local maximum at its top: the offset, and the height."""
     neighbours = (tops[:, None] + [-1, 0, 1]).clip(0, values.shape[1] - 1)
     before, middle, after = np.take_along_axis(values, neighbours, axis=1).T
@@ -145,7 +193,7 @@ def _vertices(values: Array, tops: Array) -> tuple[Array, Array]:
     return offsets, middle + offsets * rise / 4
 
 
-def subject_peaks(fit: Fitted, peak: Peak, level: float) -> Array:
+def _own_peaks(fit: Fitted, peak: Peak, level: float) -> Array:
     """The population's `peak` in each subject's a + b f(c): the time and the velocity, with their limits; (N, 2, 3)."""
     assert isinstance(fit.shape, CurveShape)
     model = fit.shape.model
@@ -177,7 +225,7 @@ def subject_peaks(fit: Fitted, peak: Peak, level: float) -> Array:
         _, _, axis = terms(model, panel, effects)
         between_troughs = (axis[:, 1:] >= low) & (axis[:, 1:] <= high)
         tops = highest(own_velocities, between_troughs, inside=True)
-        offsets, peak_velocities = _vertices(own_velocities, tops)
+        offsets, peak_velocities = vertices(own_velocities, tops)
         peak_times = midpoints[tops] + offsets * (edges[1] - edges[0])
         rows.append([median_interval(peak_times), median_interval(peak_velocities)])
     return np.array(rows)

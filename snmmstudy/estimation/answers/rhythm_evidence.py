@@ -31,7 +31,7 @@ from snmmstudy.estimation.noise.model import Noise
 from snmmstudy.estimation.noise.parts import Units
 from snmmstudy.estimation.noise.variance_functions import Constant
 from snmmstudy.estimation.results.fitted import Fitted
-from snmmstudy.estimation.results.rhythms import periodic_model, population_period
+from snmmstudy.estimation.results.periods import periodic_model, population_period
 from snmmstudy.estimation.results.score_products import (
     TestResult,
     hotelling,

@@ -1,74 +1,80 @@
-"""Draws of the population curve, and of known and new subjects' curves."""
+"""Predictions for known and for new subjects."""
 
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from snmmstudy.errors import FitWarning, InputError, listing
+from snmmstudy.errors import FitWarning, InputError, check_choice, listing
+from snmmstudy.estimation.answers.new_rows import read_rows, seen_panel, subject_covariates
+from snmmstudy.estimation.answers.new_subjects import Newcomer, predict_newcomers
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.inputs.columns import (
-    column,
     covariate_values,
     number_subjects,
-    numbers,
     observation_rows,
     read_responses,
-    row_values,
     subject_labels,
     subject_texts,
-    subject_values,
 )
-from snmmstudy.estimation.inputs.groups import group_numbers
 from snmmstudy.estimation.inputs.labels import id_text, label_text
-from snmmstudy.estimation.inputs.observations import check_scale, given_rows
-from snmmstudy.estimation.models.effects import Structure
+from snmmstudy.estimation.inputs.observations import given_rows
 from snmmstudy.estimation.noise.tails import INFLATIONS
-from snmmstudy.estimation.problem.state import Draws, PooledDraws
+from snmmstudy.estimation.problem.state import Draws
 from snmmstudy.estimation.results import bands, extrapolation
 from snmmstudy.estimation.results.departures import Curves, Seen, subject_curves
 from snmmstudy.estimation.results.fitted import Fitted
-from snmmstudy.estimation.results.new_subjects import Newcomer, predict_newcomers
+from snmmstudy.estimation.results.inference import check_level
 
 _ROWS = 4000  # predicted at once
 _CACHED = 32  # rows whose draws fit the processor's cache
 _PANEL_DRAWS = 300
 
 
-def typical_subject(fit: Fitted, times: Array, given: Mapping[str, Any] | None) -> tuple[Panel, Structure]:
-    """One subject at these times, with the `given` covariates and columns, and the average of the others."""
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"at and versus must map covariates to values, such as {{'sex': 'female'}}, not {given!r}")
-    given, structure, covariates = dict(given or {}), fit.problem.structure, fit.covariates
-    for name in given:
-        if name not in (known := [*covariates.columns, *fit.problem.panel.columns]):
-            raise InputError(f"{name!r} is not a covariate of this fit, which has {listing(known) or 'none'}")
-    columns = {name: np.full(len(times), given.get(name, x.mean())) for name, x in fit.problem.panel.columns.items()}
-    row, changing = (
-        structure.covariates.mean(axis=0, keepdims=True),
-        np.zeros((1, covariates.n_effects - covariates.n_own)),
-    )
-    if given.keys() & set(covariates.columns):
-        row, changing = covariates.at(given)
-    panel = Panel(np.zeros(len(times), int), times, np.zeros(len(times)), columns)
-    if fit.data.curve_by in given:
-        panel = replace(panel, groups=group_numbers(fit.data, [given[fit.data.curve_by]]).repeat(len(times)))
-    return covariates.attach(panel, changing), replace(structure, covariates=row, clusters=None)
+def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None = None) -> Array:
+    """The expected response at each row of a frame, as an array of shape (rows,).
 
+    A subject of the fit gets its own curve. A new subject gets the population curve, or, if some of its
+    responses are known, its curve given those. With correlated noise, a curve includes the subject's departure.
 
-def population(fit: Fitted, draws: Draws, times: Array, given: Mapping[str, Any] | None = None) -> Array:
-    """The curves (D, n) of a `typical_subject` whose random effects are zero, in the user's units.
-
-    `PooledDraws` give one curve, the estimate.
+    Parameters
+    ----------
+    frame : DataFrame
+        The subject and time columns, and for new subjects any covariates.
+    given : DataFrame, optional
+        New subjects' observations. By default they are the responses in `frame`, if it has any, with a
+        warning: those predictions are no test of the model. Rows of `given` that cannot count are named in a
+        warning.
     """
-    panel, structure = typical_subject(fit, times, given)
-    curves = fit.values(panel, structure.means(draws.fixed), draws.coefficients)
-    return fit.to_user(curves.mean(axis=0, keepdims=True) if isinstance(draws, PooledDraws) else curves)
+    return _predict(fit, frame, given, None, False)[0]
+
+
+def predict_interval(
+    fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None = None, level: float = 0.95, kind: str = "observation"
+) -> pd.DataFrame:
+    """`predict` with limits: ``estimate, lower, upper``, indexed like the frame.
+
+    `kind` is ``"observation"`` for a new measurement, or ``"curve"`` for the subject's curve without the nugget.
+    """
+    check_choice("kind", kind, ("observation", "curve"))
+    check_level(level)
+    values = _predict(fit, frame, given, level, kind == "observation")
+    return pd.DataFrame(values.T, frame.index, ["estimate", "lower", "upper"])
+
+
+def score(fit: Fitted, frame: pd.DataFrame, y: ArrayLike | None = None) -> float:
+    """The R squared of predictions that do not see the frame's responses, or `y`. Censored rows do not count."""
+    names = fit.data.names._replace(censored=fit.data.censored if fit.data.censored in frame else None)
+    frame = frame if y is None else frame.assign(**{names.response: np.asarray(y)})
+    frame = observation_rows(frame, names)[0]
+    (responses, sides), predicted = read_responses(frame, names), predict(fit, frame.drop(columns=names.response))
+    used = np.isfinite(responses + predicted) & (sides == 0)
+    return float(1 - np.mean((responses - predicted)[used] ** 2) / np.var(responses[used]))
 
 
 def known_subjects(fit: Fitted, draws: Draws, subjects: Array, rows: Panel) -> Curves:
@@ -142,7 +148,7 @@ def _limits(fit: Fitted, estimate: Array, curves: Curves, level: float, noise: b
     return lower, upper
 
 
-def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level: float | None, noise: bool) -> Array:
+def _predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level: float | None, noise: bool) -> Array:
     """The estimate and, with a level, the two limits at each row of a frame; (3, rows), NaN where the time is."""
     data, result = fit.data, np.full((3, len(frame)), np.nan)
     labels = subject_labels(frame, data.names.subject)
@@ -153,7 +159,7 @@ def predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level:
     if frame.empty:
         return result
     codes, ids = number_subjects(labels)
-    order, rows = _rows(fit, frame, codes)
+    order, rows = read_rows(fit, frame, codes)
     numbering = {id_text(label): number for number, label in enumerate(data.ids)}
     known = np.array([numbering.get(id_text(label), -1) for label in ids])[codes[order]]
 
@@ -229,8 +235,8 @@ def _newcomers(
             continue
         newcomers = {}
         for label, own in members.items():
-            seen = _seen(fit, observed[label], are_given) if label in observed else None
-            newcomers[label] = Newcomer(_covariates(fit, own, label), seen, wanted.get(label))
+            seen = seen_panel(fit, observed[label], are_given) if label in observed else None
+            newcomers[label] = Newcomer(subject_covariates(fit, own, label), seen, wanted.get(label))
         yield np.flatnonzero(fitted_clusters == cluster), newcomers
 
 
@@ -276,51 +282,3 @@ def _cluster_of(fit: Fitted, rows: pd.DataFrame) -> str | None:
             f"a new subject is in more than one {fit.data.cluster!r}: {listing(labels)}; give each its own id"
         )
     return labels[0] if labels else None
-
-
-def _rows(
-    fit: Fitted, frame: pd.DataFrame, codes: Array, seen: tuple[Array, Array] | None = None
-) -> tuple[Array, Panel]:
-    """The usable rows' positions, ordered by subject and time, and their panel."""
-    times = fit.data.clock.to_model(column(frame, fit.data.time))
-    columns = {name: numbers(column(frame, name)) for name in fit.problem.panel.columns}
-    responses, sides = seen or (np.zeros(len(times)), np.zeros(len(times), int))
-    order = np.lexsort((responses, times, codes))
-    order = order[np.isfinite(sum(columns.values(), times + responses))[order]]
-    columns, censored = {name: x[order] for name, x in columns.items()}, sides[order] if sides[order].any() else None
-    panel = Panel(codes[order], times[order], responses[order], columns, censored)
-    if fit.data.curve_by is not None and len(order):
-        panel = replace(panel, groups=group_numbers(fit.data, _by_row(fit, frame.iloc[order], fit.data.curve_by)))
-    if not fit.data.varying or not len(order):
-        return order, panel
-    values = {name: _by_row(fit, frame.iloc[order], name) for name in fit.covariates.values}
-    return order, fit.covariates.attach(panel, fit.covariates.encode(values)[1])
-
-
-def _by_row(fit: Fitted, rows: pd.DataFrame, name: str) -> list[Any]:
-    """A covariate on each row. One that does not change is a known subject's own, or else as the rows give it."""
-    if name in fit.data.varying:
-        return row_values(column(rows, name))
-    labels = subject_labels(rows, fit.data.names.subject).map(id_text)
-    values = dict(zip(map(id_text, fit.data.ids), fit.data.covariates[name], strict=True))
-    if (new := ~labels.isin(values).to_numpy()).any():
-        codes, ids = number_subjects(labels[new])
-        values |= dict(zip(ids, subject_values(column(rows, name)[new], codes, ids), strict=True))
-    return [values[label] for label in labels]
-
-
-def _seen(fit: Fitted, rows: pd.DataFrame, required: bool) -> Panel | None:
-    if not required and fit.data.response not in rows.columns:
-        return None
-    data = fit.data
-    names = data.names._replace(censored=data.censored if data.censored in rows else None)
-    order, panel = _rows(fit, rows, np.zeros(len(rows), int), read_responses(rows, names))
-    scale = fit.problem.response_scale
-    check_scale(scale, panel.responses, rows.index[order].tolist(), data.response)
-    return replace(panel, responses=scale.forward(panel.responses)) if len(panel) else None
-
-
-def _covariates(fit: Fitted, rows: pd.DataFrame, label: Any) -> Array:
-    codes = np.zeros(len(rows), int)
-    values = {name: subject_values(column(rows, name), codes, [label]) for name in fit.data.covariates}
-    return fit.covariates.encode({"": [label], **values, **{name: x[:1] for name, x in fit.data.varying.items()}})[0]

@@ -1,4 +1,4 @@
-"""A periodic curve's mesor, amplitude, and times of peak and trough; and its period."""
+"""The period of a periodic fit's population curve."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,13 +11,8 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.inputs.cycles import period_in_time
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.problem.means import CurveShape
-from snmmstudy.estimation.results import bands
 from snmmstudy.estimation.results.fitted import Fitted
-from snmmstudy.estimation.results.prediction import population, typical_subject
-
-QUANTITIES = ("mesor", "amplitude", "peak_time", "trough_time")
-_TIMES = slice(2, None)  # those of them that lie on a circle
-_POINTS = 720
+from snmmstudy.estimation.results.population import typical_subject
 
 
 def is_periodic(fit: Fitted) -> bool:
@@ -63,45 +58,3 @@ def period_row(fit: Fitted, at: Mapping[str, Any] | None, versus: Mapping[str, A
     df = fit.prior.fixed_df[fit.problem.n_own - 1]
     half_width = stdtrit(df, (1 + level) / 2) * np.sqrt(gradient @ covariance @ gradient)
     return periods[0] + half_width * np.array([0, -1, 1])
-
-
-def rhythm(fit: Fitted, at: Mapping[str, Any] | None, versus: Mapping[str, Any] | None, level: float) -> Array:
-    """The estimate and limits (4, 3) of the `QUANTITIES`, or of their differences. Times are within one period."""
-    period = population_period(fit, at)
-    values = _quantities(fit, at, period)
-    if versus is not None:
-        values -= _quantities(fit, versus, population_period(fit, versus))
-    # Each draw's time is unwrapped to within half a period of the estimate, so an interval may run past the ends.
-    estimates = values[_TIMES, :1]
-    offsets = (values[_TIMES] - estimates + period / 2) % period - period / 2
-    if versus is None:
-        start, clock_period = _first_cycle(fit, period)
-        values[_TIMES] = (start + estimates) % clock_period + offsets
-    else:
-        values[_TIMES] = (estimates + period / 2) % period - period / 2 + offsets
-    return np.array([bands.interval(row[0], row[1:], level) for row in values])
-
-
-def _first_cycle(fit: Fitted, period: float) -> tuple[float, float]:
-    """The user's time at which it starts, and the length of the day in which times are told.
-
-    A free period's starts with the data, since from any other origin an error in the period would add up.
-    """
-    model, first = periodic_model(fit, "rhythm"), fit.data.raw_times.min()
-    if model.has_free_period and model.kernel:
-        return first, model.kernel[2]
-    return period * np.floor(first / period), period
-
-
-def _quantities(fit: Fitted, at: Mapping[str, Any] | None, period: float) -> Array:
-    """Those of the estimate, and then of each draw; (4, 1 + D). Times count from the start of the first cycle."""
-    within_cycle = period * np.arange(_POINTS) / _POINTS
-    times = _first_cycle(fit, period)[0] - fit.data.clock.centre + within_cycle
-    estimate = population(fit, fit.solution.pooled, times, at)[0]
-    draws = population(fit, fit.solution.uncertainty, times, at)
-    curves = np.vstack([estimate, draws])
-    mesor = curves.mean(axis=1)
-    amplitude = np.ptp(curves, axis=1) / 2
-    peak_time = within_cycle[curves.argmax(axis=1)]
-    trough_time = within_cycle[curves.argmin(axis=1)]
-    return np.array([mesor, amplitude, peak_time, trough_time])
