@@ -26,18 +26,22 @@ estimate_period: false
 reference: null     # such as {group: control}
 level: 0.95
 compare: false      # true, or any of interior, ends and subjects
+quantities: null    # for the report of a fit, such as ['auc between=0,21']
 
 n_jobs: -1
 dask:
   address: null
 time_limit: null    # seconds a fit of a simulation
 allow_other_version: false
+redo: null          # methods to fit again, though they have not changed
+point_reports: true # whether each point of a sweep gets a report of its own
 
 target_mcse:        # stop once these Monte Carlo errors are reached; `replicates` is then the most that are run
   bias: null
   coverage: null
   power: null
   ise: null
+  rejection: null
 
 truth:
   mu: [1, 0, 0]

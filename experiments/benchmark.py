@@ -26,11 +26,11 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from snmmstudy import NLME, SNMM
+from snmmstudy.formats.style import PALETTE, panels, styled
+from snmmstudy.paper import replicate
+from snmmstudy.paper.truth import simulate
 from snmmstudy.report.page import Page
-from snmmstudy.report.style import PALETTE, panels, styled
 from snmmstudy.run import compose
-from snmmstudy.study import replicate
-from snmmstudy.study.truth import simulate
 
 HERE = Path(__file__).parent
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -194,7 +194,8 @@ import json, resource, sys, time
 from pathlib import Path
 from snmmstudy.cli import pipeline
 from snmmstudy.run import compose
-from snmmstudy.study import replicate, simulation
+from snmmstudy.paper import replicate
+from snmmstudy.paper import simulation
 mode, folder, *words = sys.argv[1:]
 settings, extra = compose(["+experiment=semiparam", *words]), {}
 simulation.check(settings)

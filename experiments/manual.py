@@ -29,7 +29,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from snmmstudy import FitWarning
-from snmmstudy.report.style import PALETTE, styled
+from snmmstudy.formats.style import PALETTE, styled
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "tutorials").glob("*.md"))]

@@ -16,8 +16,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from snmmstudy import SNMM
+from snmmstudy.formats.style import MARKERS, PALETTE, legend, panels, styled
 from snmmstudy.report.page import Page
-from snmmstudy.report.style import MARKERS, PALETTE, legend, panels, styled
 
 COLUMNS = ["subject", "time", "response"]
 # Our two entries: each one's response_scale, and the seeds over which its scores are averaged.

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from snmmstudy.estimation.nlme import NLME
     from snmmstudy.estimation.snmm import SNMM
     from snmmstudy.report.plotting import plot
+    from snmmstudy.runs.results import load_results
     from snmmstudy.study.external import ExternalEstimator
-    from snmmstudy.study.results import load_results
+    from snmmstudy.study.study import Study
 
 __all__ = [
     "NLME",
@@ -31,6 +32,7 @@ __all__ = [
     "compare",
     "plot",
     "ExternalEstimator",
+    "Study",
 ]
 
 # Imported on first use, so that the command line answers without waiting for Numba.
@@ -45,7 +47,8 @@ _HOMES = {
     "compare": "estimation.cross_validation",
     "plot": "report.plotting",
     "load": "estimation.loading",
-    "load_results": "study.results",
+    "load_results": "runs.results",
+    "Study": "study.study",
     "read_table": "data.reader",
 }
 

@@ -1,6 +1,7 @@
 """Fit one replicate of a stored study again, to look into it: ``python -m snmmstudy.refit FOLDER REPLICATE``."""
 
 import argparse
+import re
 import sys
 from pathlib import Path
 
@@ -21,42 +22,32 @@ def main() -> None:
     parser.add_argument("replicate", type=int, help="as in estimates.csv")
     parser.add_argument("--method", help="by default, the study's first")
     parser.add_argument("--criterion", help="ml or reml; by default, the study's last")
+    parser.add_argument("--point", default="", help="of a study's grid, such as 'n=10, shift=0'; by default, the first")
     parser.add_argument("--config-dir", help="where the modules of your own _target_s are")
     arguments = parser.parse_args()
     sys.path += [arguments.config_dir] if arguments.config_dir else []
     with plain_errors():
-        from snmmstudy.config.settings import SIMULATIONS
-        from snmmstudy.estimation.estimator import MixedEffectsEstimator
-        from snmmstudy.formats.tables import write_csv
-        from snmmstudy.report import fit as report
-        from snmmstudy.study import folders, replicate, simulation
-        from snmmstudy.study.external import ExternalEstimator
+        from snmmstudy.config.experiments import EXPERIMENTS
+        from snmmstudy.runs import folders
+        from snmmstudy.study.store import Task
 
-        if folders.read_manifest(arguments.folder)["experiment"] not in (*SIMULATIONS, "power"):
-            raise InputError(f"'{arguments.folder}' does not hold a simulation study")
+        manifest = folders.read_manifest(arguments.folder)
+        if not manifest["settings"] or "refit" not in EXPERIMENTS[manifest["experiment"]].steps:
+            raise InputError(f"'{arguments.folder}' does not hold a simulation study that one command ran")
         settings = folders.read_settings(arguments.folder)
-        task = replicate.Task(
+        task = Task(
             arguments.replicate, arguments.method or settings.methods[0], arguments.criterion or settings.criteria[-1]
         )
         check_choice("method", task.method, settings.methods)
-        check_choice("criterion", task.criterion, settings.criteria)
+        check_choice("criterion", task.variant, settings.criteria)
         if not 0 <= task.replicate < settings.replicates:
             raise InputError(
                 f"the replicates of this study run from 0 to {settings.replicates - 1}, not to {task.replicate}"
             )
-        folder = arguments.folder / "refits" / "-".join(map(str, task))
+        task = task._replace(variant=arguments.point) if settings.generator else task
+        folder = arguments.folder / "refits" / re.sub(r"[^\w.=-]+", "_", "-".join(filter(None, map(str, task))))
         folder.mkdir(parents=True, exist_ok=True)
-        study = simulation.study_of(settings)
-        frame = study.simulate(task.replicate)
-        write_csv(frame, folder / "data.csv")
-        fit = study.refit(task, frame)  # a method that raises shows its traceback, which is the point
-        if isinstance(fit, MixedEffectsEstimator):
-            fit.save(folder / "fit.zip")
-            print(report.write(folder, {task.method: fit}, f"replicate {task.replicate}", settings.level))
-        elif isinstance(fit, ExternalEstimator):
-            print(f"{fit.parameters_.to_string(index=False)}\nThe data are in {folder}")
-        else:
-            print(f"{fit.fixed_effects_}\n{fit.covariance_}\nsigma2 = {fit.sigma2_}\nThe data are in {folder}")
+        print(settings.experiment.step("refit")(settings, task, folder))
 
 
 if __name__ == "__main__":

@@ -27,11 +27,11 @@ from yaml import YAMLError
 from snmmstudy.cli.console import collect_seldom, plain_errors, stop_on_sigterm
 from snmmstudy.cli.sweep import Sweep, point_folder
 from snmmstudy.config.constants import unset_constants
+from snmmstudy.config.experiments import EXPERIMENTS
 from snmmstudy.config.reading import unread
-from snmmstudy.config.sections import NOISES
-from snmmstudy.config.settings import EXPERIMENTS, Settings, differences, flatten, parse, unknown_key
+from snmmstudy.config.settings import Settings, differences, flatten, parse, unknown_key
 from snmmstudy.errors import InputError
-from snmmstudy.study.plan import PAPER_PARTS, Plan
+from snmmstudy.runs.plan import Plan
 
 _PACKAGE = Path(__file__).resolve().parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
@@ -46,8 +46,6 @@ _TEXT_KEYS = {
     "auction.cache",
     "auction.sha256",
 } | {f"data.{key}" for key in ("path", "subject", "time", "response", "cluster", "sheet", "censored", "encoding")}
-# Stand-ins for the settings that have no default.
-_REQUIRED = {"fit": ["data.path=x", "data.subject=x", "data.wide=true"], "power": ["truth.fit=x"]}
 _NOT_TEXT = re.compile(r"(?<![^\[,]) *([+-]?(?:[\d_.]+(?:e[+-]?\d+)?|inf)|nan|true|false) *(?![^\],])", re.IGNORECASE)
 
 OmegaConf.register_new_resolver("divide", lambda a, b: a / b, replace=True)
@@ -101,7 +99,7 @@ def compose(overrides: Sequence[str]) -> Settings:
 
 def _plan(overrides: Sequence[str], settings: Settings | None = None) -> Plan:
     settings = settings or compose(overrides)
-    defaults = compose([f"+experiment={settings.name}", *_REQUIRED.get(settings.name, ())])
+    defaults = _defaults(settings)
     plan = _studies(overrides, settings, defaults)
     typed = [key.lstrip("+~") for key in _choices(overrides)]
     given = [key for key in typed if key.partition(".")[0] in Settings.model_fields]
@@ -109,21 +107,23 @@ def _plan(overrides: Sequence[str], settings: Settings | None = None) -> Plan:
     return replace(plan, unread=unread(given, [part.settings for part in plan.parts or [plan]]))
 
 
-def _part(label: str, settings: Settings) -> Plan:
-    """A study within another. It warns of no setting, since another part may read it."""
-    return replace(_studies([], settings, compose([f"+experiment={settings.name}"])), label=label)
+def _defaults(settings: Settings) -> Settings:
+    """The experiment's own, with a stand-in for each setting that has none."""
+    words = [f"++{key}={value}" for key, value in settings.experiment.needs.items()]
+    return compose([f"+experiment={settings.name}", *words])
 
 
 def _studies(overrides: Sequence[str], settings: Settings, defaults: Settings) -> Plan:
     """The plan with its parts, or with its departures from the paper."""
-    if settings.name == "paper":
+    if settings.experiment.parts:
         own = [word for word in overrides if not word.startswith("+experiment=")]
-        return Plan(settings, [], [_part(name, compose([f"+experiment={name}", *own])) for name in PAPER_PARTS])
-    if settings.name == "robustness":
-        values: dict[str, Any] = settings.model_dump() | {"name": "semiparam"}
-        parts = {name: parse(values | {"truth": values["truth"] | {"noise": name}}) for name in NOISES}
-        return Plan(settings, [], [_part(name, part) for name, part in parts.items()])
-    if settings.name not in PAPER_PARTS:
+        found = settings.experiment.parts(
+            settings.model_dump(), lambda name: compose([f"+experiment={name}", *own]).model_dump()
+        )
+        parts = {label: parse(values) for label, values in found.items()}
+        # A part warns of no setting, since another part may read it.
+        return Plan(settings, [], [replace(_studies([], x, _defaults(x)), label=label) for label, x in parts.items()])
+    if not settings.experiment.is_the_papers:
         return Plan(settings)
     changed = differences(defaults.identity(), settings.identity())
     return Plan(settings, [key for key in changed if key.split(".")[0] not in ("seed", "joint")])
@@ -202,7 +202,11 @@ def job(config: DictConfig) -> None:
 
     from snmmstudy.cli import pipeline  # the heavy imports wait until the settings are known to be good
 
-    pipeline.execute(plan, folder)
+    if folder is None:
+        pipeline.warn_of_unread(plan.unread)
+        pipeline.refuse_hopeless(pipeline.execute(plan))
+    else:  # the sweep does both for all its points
+        pipeline.execute(plan, folder, settings.point_reports or not settings.experiment.stores_rows)
 
 
 @contextmanager
@@ -233,7 +237,8 @@ def main() -> None:
         if _SWEEP_DIR in os.environ:
             from snmmstudy.cli import pipeline
 
-            pipeline.publish(Path(os.environ.pop(_SWEEP_DIR)))
+            pipeline.publish(folder := Path(os.environ.pop(_SWEEP_DIR)))
+            pipeline.refuse_hopeless(folder)
 
 
 if __name__ == "__main__":

@@ -6,18 +6,22 @@ import pytest
 from tests.helpers import ROOT
 
 # What each part may not import. So no estimator, and no code that runs one, can reach the published values.
+_ENTRY = ("snmmstudy.run.", "snmmstudy.cli", "omegaconf")
+_PAGES = ("snmmstudy.report", "snmmstudy.paper.reports")
 FORBIDDEN = {
     "estimation": (
-        "snmmstudy.data",
-        "snmmstudy.study",
-        "snmmstudy.report",
-        "snmmstudy.config.settings",
-        "hydra",
-        "matplotlib",
+        *("snmmstudy.data", "snmmstudy.study", "snmmstudy.runs", "snmmstudy.paper", "snmmstudy.generators", *_PAGES),
+        *("snmmstudy.config.settings", "hydra", "matplotlib"),
     ),
-    "data": ("snmmstudy.estimation", "snmmstudy.study", "snmmstudy.report", "hydra"),
-    "study": ("snmmstudy.report", "snmmstudy.run", "snmmstudy.cli.pipeline", "omegaconf", "matplotlib"),
-    "report": ("snmmstudy.run", "snmmstudy.cli.pipeline", "omegaconf", "hydra"),
+    "data": ("snmmstudy.estimation", "snmmstudy.study", "snmmstudy.runs", "snmmstudy.paper", *_PAGES, "hydra"),
+    "study": (
+        *("snmmstudy.estimation", "snmmstudy.config", "snmmstudy.runs", "snmmstudy.paper", "snmmstudy.generators"),
+        *(*_PAGES, *_ENTRY, "numba", "hydra"),
+    ),
+    "generators": ("snmmstudy.runs", "snmmstudy.paper", *_PAGES, *_ENTRY, "matplotlib"),
+    "runs": ("snmmstudy.paper", *_PAGES, *_ENTRY, "matplotlib"),
+    "paper": ("snmmstudy.run.", "snmmstudy.cli", "omegaconf", "hydra"),
+    "report": (*_ENTRY, "hydra"),
 }
 
 
@@ -73,6 +77,11 @@ def test_a_layer_imports_only_from_those_below(layer):
             )
         )
     ] == []
+
+
+def test_only_the_pages_reach_the_published_values():
+    for path in (ROOT / "snmmstudy/paper").glob("*.py"):
+        assert "paper.reports" not in path.read_text(encoding="utf-8"), path
 
 
 def test_every_package_is_a_layer_and_says_where_to_start():

@@ -85,6 +85,12 @@ def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     fit.add_argument(
         "--reference", action="append", metavar="COLUMN=GROUP", help="the group that the others are compared with"
     )
+    fit.add_argument(
+        "--quantity",
+        action="append",
+        help="to estimate for each group and each pair, such as auc, 'change between=0,21 target=mean', 'value time=7' "
+        "or 'time_to fraction=0.5 ratio=true'; it may be repeated",
+    )
     for flag, (_, words) in (_TEXTS | _VALUES).items():
         fit.add_argument(f"--{flag}", *["-o"] * (flag == "output-dir"), help=words, metavar=flag.upper())
     for flag, (_, words) in _SWITCHES.items():
@@ -108,6 +114,8 @@ def fit_overrides(words: Sequence[str]) -> list[str]:
         formulas = " ".join([given["covariates"] or "", *given["settings"]])
         pairs = [_reference(word, given["curve-by"], formulas) for word in given["reference"]]
         found["reference"] = f"[{','.join(pairs)}]"
+    if given["quantity"]:
+        found["quantities"] = f"[{','.join(map(quoted, given['quantity']))}]"
     for flag, (key, _) in (_TEXTS | _VALUES | _SWITCHES).items():
         if (value := given[flag]) is not None:
             is_text = flag in _TEXTS and not (flag == "limit" and _NUMBER.fullmatch(value))

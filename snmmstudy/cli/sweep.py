@@ -7,9 +7,9 @@ from pathlib import Path
 
 from snmmstudy.config.settings import short_hash
 from snmmstudy.errors import InputError, listing
-from snmmstudy.study import folders, points
-from snmmstudy.study.plan import Plan
-from snmmstudy.study.points import Point, Values, bare, signature
+from snmmstudy.runs import folders, points
+from snmmstudy.runs.plan import Plan
+from snmmstudy.runs.points import Point, Values, bare, signature
 
 
 class Sweep:

@@ -266,6 +266,18 @@ class TargetMcse(Group):
     coverage: Share | None = None
     power: Share | None = None
     ise: Positive | None = None
+    rejection: Share | None = None
+
+
+class Show(Group):
+    """The table and the figure of `+experiment=study`; see `Results.table` and `Results.plot`."""
+
+    measures: list[str] | None = None
+    versus: str | None = None
+    estimands: list[str] | None = None
+    x: str | None = None
+    column: str | None = None
+    row: str | None = None
 
 
 class Dask(Group):

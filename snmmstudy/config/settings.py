@@ -4,12 +4,13 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Discriminator, Field, Tag, ValidationError, field_validator, model_validator
 
 from snmmstudy.config.constants import constant_names
+from snmmstudy.config.experiments import EXPERIMENTS, Experiment
 from snmmstudy.config.sections import (
     MODEL_KEYS,
     WHITE,
@@ -30,6 +31,7 @@ from snmmstudy.config.sections import (
     Positive,
     Saem,
     Share,
+    Show,
     Snm,
     Spline,
     Start,
@@ -39,45 +41,14 @@ from snmmstudy.config.sections import (
     Truth,
 )
 from snmmstudy.errors import InputError, check_choice
-
-EXPERIMENTS = ("parametric", "semiparam", "auction", "theory", "paper", "fit", "robustness", "power")
-SIMULATIONS = ("parametric", "semiparam")
-METHODS = ("joint_saem", "lasso_saem", "semi_saem", "snm")
-KNOWN_METHODS = ("known_saem", "known_nlme")
-STUDY_METHODS = (*METHODS, *KNOWN_METHODS, "lasso_saem_boxes")
-
-# Options of `SNMM` that only +experiment=fit has. Each is None at its default, so that older folders keep their hash.
-FIT_OPTIONS = ("response_scale", "curve_by", "estimate_period", "reference")
+from snmmstudy.estimation.tuning.registry import METHODS
 
 _BY_TARGET = Discriminator(lambda value: "<plugin>" if isinstance(value, dict) and "_target_" in value else "<stock>")
 _Plugin = Annotated[Plugin, Tag("<plugin>")]
-_FITTING = (
-    "seed",
-    "model",
-    "dictionary",
-    "covariance",
-    "random_effects",
-    "start",
-    "saem",
-    "lasso",
-    "spline",
-    "snm",
-    "joint",
-    "level",
-)
-_RELEVANT = {
-    "parametric": (*_FITTING, "curve", "design", "truth"),
-    "semiparam": (*_FITTING, "curve", "design", "truth"),
-    "fit": (*_FITTING, "methods", "criteria", "covariates", "data", *FIT_OPTIONS),
-    "auction": (*_FITTING, "methods", "criteria", "auction"),
-    "theory": ("seed", "replicates", "theory", "model", "design", "truth"),
-    "paper": ("seed",),
-    "robustness": (*_FITTING, "curve", "design", "truth"),
-    "power": ("seed", "level", "model", "design", "truth"),
-}
 _WHEREABOUTS = (
     "data.path",
     "truth.fit",
+    "generator.depends",
     "auction.url",
     "auction.sha256",
     "auction.cache",
@@ -123,6 +94,17 @@ class Settings(Group):
     curve_by: str | None = None
     estimate_period: bool | None = None
     reference: dict[str, str] | None = None
+    generator: Plugin | None = None
+    grid: dict[str, Any] | None = None
+    show: Show | None = None
+    redo: list[str] | None = None
+    point_reports: bool = True
+    quantities: list[str | dict[str, Any]] | None = None
+
+    @property
+    def experiment(self) -> Experiment:
+        """Its entry."""
+        return EXPERIMENTS[self.name]
 
     @field_validator("response_scale", "estimate_period")
     @classmethod
@@ -140,22 +122,11 @@ class Settings(Group):
     @model_validator(mode="after")
     def _agree(self) -> Self:
         check_choice("experiment", self.name, EXPERIMENTS)
-        simulated = self.name in SIMULATIONS or self.name in ("paper", "robustness")
-        for name, entry in self.estimators.items():
-            if name in METHODS + KNOWN_METHODS or "_target_" not in entry:
-                raise InputError(f"estimators.{name} needs a _target_, and a name that no built-in method has")
-        offered = (*STUDY_METHODS, *self.estimators) if simulated else METHODS + ("pilot",) * (self.name == "power")
-        for method in self.methods:
-            check_choice("method", method, offered)
-        self._check_truth()
-        self._check_targets()
-        if len(set(self.methods)) < len(self.methods) or len(set(self.criteria)) < len(self.criteria):
-            raise InputError("methods and criteria may name each choice only once")
-        if self.name in ("fit", "auction") and len(self.criteria) > 1:
-            raise InputError("a single fit has one criterion; choose from: 'criteria=[reml]', 'criteria=[ml]'")
-        for key in ("covariates", "compare", *FIT_OPTIONS):
-            if getattr(self, key) and self.name != "fit":
-                raise InputError(f"{key} is a setting of +experiment=fit only")
+        self._check_own_keys()
+        self._check_methods()
+        for key, least in (("n_subjects", 2), ("n_times", 1)):
+            if (count := getattr(self.design, key)) < least and (count or self.truth.fit is None):
+                raise InputError(f"design.{key} is {count}, but it should be greater than or equal to {least}")
         if self.n_jobs == 0:
             raise InputError("n_jobs must be a number of workers, or -1 for all cores")
         if self.saem.burn_in is not None and not self.saem.burn_in < (self.saem.iterations or 0):
@@ -164,29 +135,36 @@ class Settings(Group):
             )
         if not self.truth.range[0] < self.truth.range[1]:
             raise InputError(f"truth.range must be [low, high], not {list(self.truth.range)}")
-        needed = ("path", "subject") if self.data.wide else ("path", "subject", "time", "response")
-        absent = [f"data.{key}" for key in needed if getattr(self.data, key) is None]
-        if self.name == "fit" and absent:
-            raise InputError(f"+experiment=fit needs the file and its columns; set {', '.join(absent)}")
         return self
 
-    def _check_truth(self) -> None:
-        truth, piloted = self.truth, self.name == "power"
-        for key, least in (("n_subjects", 2), ("n_times", 1)):
-            if (count := getattr(self.design, key)) < least and (count or not piloted):
-                raise InputError(f"design.{key} is {count}, but it should be greater than or equal to {least}")
-        if piloted and truth.fit is None:
-            raise InputError("+experiment=power needs truth.fit: a saved fit, or the folder of +experiment=fit")
-        if not piloted and (truth.fit is not None or truth.effect_scale is not None):
-            raise InputError("truth.fit and truth.effect_scale are settings of +experiment=power only")
-        if truth.noise and self.name not in SIMULATIONS:
-            raise InputError(f"+experiment={self.name} takes no truth.noise; +experiment=semiparam does")
+    def _check_own_keys(self) -> None:
+        """Those that this experiment needs, and those that only others take."""
+        experiment, given = self.experiment, flatten(self.model_dump(exclude_defaults=True))
+        given |= dict.fromkeys(("data.time", "data.response") * bool(self.data.wide), "in the columns")
+        if absent := [key for key in experiment.needs if not any(is_within(own, [key]) for own in given)]:
+            raise InputError(f"+experiment={self.name} needs {experiment.if_missing.format(', '.join(absent))}")
+        for key in dict.fromkeys(key for other in EXPERIMENTS.values() for key in other.only_here):
+            if key not in experiment.only_here and any(is_within(own, [key]) for own in given):
+                takers = [f"+experiment={other.name}" for other in EXPERIMENTS.values() if key in other.only_here]
+                raise InputError(f"{key} is a setting of {' and '.join(takers)} only")
+        if self.targets and not experiment.has_replicates and not experiment.may_be_missing:
+            raise InputError(f"target_mcse is a setting of simulations, and +experiment={self.name} has no replicates")
 
-    def _check_targets(self) -> None:
-        if self.targets and self.name == "fit":
-            raise InputError("target_mcse is a setting of simulations, and +experiment=fit has no replicates")
-        if "power" in self.targets and self.name != "power":
-            raise InputError("target_mcse.power is a setting of +experiment=power only")
+    def _check_methods(self) -> None:
+        experiment = self.experiment
+        built_in = [name for name in experiment.methods if name in METHODS and not METHODS[name].has_haar_boxes]
+        for name, entry in self.estimators.items():
+            if name in built_in or "_target_" not in entry:
+                raise InputError(f"estimators.{name} needs a _target_, and a name that no built-in method has")
+        offered = [*experiment.methods, *(self.estimators if experiment.takes_own_methods else ())]
+        for method in self.methods:
+            check_choice("method", method, offered)
+        for method in self.redo or ():
+            check_choice("method in redo", method, self.methods)
+        if len(set(self.methods)) < len(self.methods) or len(set(self.criteria)) < len(self.criteria):
+            raise InputError("methods and criteria may name each choice only once")
+        if not experiment.has_replicates and len(self.criteria) > 1:
+            raise InputError("a single fit has one criterion; choose from: 'criteria=[reml]', 'criteria=[ml]'")
 
     @property
     def targets(self) -> dict[str, float]:
@@ -202,7 +180,7 @@ class Settings(Group):
 
     def noise_of(self, method: str) -> dict[str, str]:
         """A built-in method's noise. The key `subjects` is left out where it is ``same``, as in older folders."""
-        given, joint = self.noise.model_dump(exclude_none=True), method == "joint_saem"
+        given, joint = self.noise.model_dump(exclude_none=True), method in METHODS and METHODS[method].draws_f
         if joint and not given and self.joint.noise:
             given = self.joint.noise.model_dump(exclude_none=True)
         if joint and not given:
@@ -211,12 +189,18 @@ class Settings(Group):
 
     def identity(self) -> dict[str, Any]:
         """The settings that decide each fit's result, by dotted key. More replicates or methods only add fits."""
-        values = flatten(self.model_dump(mode="json", include={"name", *_RELEVANT[self.name]}))
+        values = flatten(self.model_dump(mode="json", include={"name", *self.experiment.identity}))
         return {key: value for key, value in values.items() if key not in _WHEREABOUTS}
 
     def method_options(self) -> dict[str, Any]:
         """By method, the options that decide its results alone. Two runs must agree on the methods that they share."""
-        noisy = [name for name in ("joint_saem", "known_saem") if name in self.methods]
+        if self.generator:  # its methods have fingerprints instead
+            return {}
+        noisy = [
+            name
+            for name in self.methods
+            if name not in self.estimators and name in METHODS and METHODS[name].takes_any_noise
+        ]
         options: dict[str, Any] = {name: {"noise": self.noise_of(name)} for name in noisy}
         for entry in options.values():
             if list(entry["noise"].values()) == ["auto"] * len(NoiseSettings.model_fields):
@@ -232,6 +216,11 @@ class Settings(Group):
             for side, entries in zip(sides, options, strict=True):
                 side |= flatten(entries[name])
         return {key: (sides[0].get(key), sides[1].get(key)) for key in differences(*sides)}
+
+
+def is_within(key: str, groups: Iterable[str]) -> bool:
+    """Whether a dotted key is one of these, or lies in one."""
+    return any(f"{key}.".startswith(f"{group}.") for group in groups)
 
 
 def tidy(value: Any) -> Any:
@@ -277,7 +266,7 @@ def _keys_in(group: str) -> list[str]:
     """A group's dotted keys; or the top level's keys, if there is no such group."""
     sections: dict[str, Any] = {name: entry.annotation for name, entry in Settings.model_fields.items()}
     sections |= {"curve": CurveSettings, "dictionary": DictionarySettings, "truth.noise": TrueNoise}
-    sections["target_mcse"] = TargetMcse
+    sections |= {"target_mcse": TargetMcse, "show": Show}
     names = {name: list(section.model_fields) for name, section in sections.items() if hasattr(section, "model_fields")}
     names |= {f"joint.{record}": constants for record, constants in constant_names().items()}
     if group not in names:
@@ -293,8 +282,12 @@ def parse(values: Mapping[str, Any]) -> Settings:
         )
     # `methods=snm` is a natural way to write a list of one.
     lists = {
-        key: [values[key]] for key in ("methods", "criteria", "random_effects") if isinstance(values.get(key), str)
+        key: [values[key]]
+        for key in ("methods", "criteria", "random_effects", "redo", "quantities")
+        if isinstance(values.get(key), str)
     }
+    if values.get("methods") is None:  # all of the user's own
+        lists["methods"] = list(values.get("estimators") or ["none"])
     try:
         return Settings.model_validate({**values, **lists})
     except ValidationError as errors:

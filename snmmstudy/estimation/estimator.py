@@ -1,6 +1,7 @@
 """What `SNMM` and `NLME` share: an estimator that hands its fitted result to the plain functions in `answers`."""
 
 import inspect
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from copy import deepcopy
@@ -13,8 +14,18 @@ import numpy as np
 import pandas as pd
 
 from snmmstudy.errors import FitWarning, InputError, check_choice
-from snmmstudy.estimation.answers import curves, diagnostics, growth, prediction, quantities, reference_ranges, tables
+from snmmstudy.estimation.answers import (
+    curves,
+    diagnostics,
+    estimands,
+    growth,
+    prediction,
+    quantities,
+    reference_ranges,
+    tables,
+)
 from snmmstudy.estimation.answers.summary import Summary, describe
+from snmmstudy.estimation.base.compiler import announcing_compilation
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.inputs.columns import Names, number_subjects
 from snmmstudy.estimation.problem.means import CurveShape
@@ -145,6 +156,17 @@ class MixedEffectsEstimator:
             return frame.assign(**{names.response: np.asarray(names.subject)}), names._replace(subject="subject")
         return frame, names
 
+    def warm_up(self, frame: pd.DataFrame, **columns: str) -> None:
+        """Before a study: raise any error in the options, and compile, by a few iterations on a copy."""
+        trial: Any = deepcopy(self)
+        with announcing_compilation(True), warnings.catch_warnings(action="ignore"):
+            trial._prepare(frame, Names(**{"subject": "subject", "time": "time", "response": "response"} | columns))
+            trial.set_params(n_iterations=None, burn_in=None, max_iterations=8, random_state=0, verbose=False)
+            try:
+                trial.fit(frame, **columns).curve()
+            except (ArithmeticError, np.linalg.LinAlgError) as error:  # the study's fits record their own failures
+                print(f"warning: a short trial fit failed ({error}); the study goes on", file=sys.stderr)
+
     def _adopt(self, fit: Fitted, warn: bool = True) -> Self:
         solution, labels, own = fit.solution, fit.problem.labels, fit.problem.n_own
         self.fitted_ = fit
@@ -224,6 +246,8 @@ class MixedEffectsEstimator:
     peak_velocity = on_fit(growth.peak_velocity)
     estimate = on_fit(quantities.estimate)
     pairwise = on_fit(quantities.pairwise)
+
+    answers = on_fit(estimands.answers)
 
     predict = on_fit(prediction.predict)
     predict_interval = on_fit(prediction.predict_interval)

@@ -1,4 +1,4 @@
-"""The methods: each is a curve step and an algorithm."""
+"""Running a method, which is a curve step and an algorithm."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ from snmmstudy.estimation.curves.points import arguments, distinct_points
 from snmmstudy.estimation.curves.spline import SplineStep, smoother_for
 from snmmstudy.estimation.dictionary.dictionaries import Dictionary, default_dictionary
 from snmmstudy.estimation.dictionary.table import tabulate
-from snmmstudy.estimation.inputs.options import SPLINE_METHODS, CurveOptions, Options
+from snmmstudy.estimation.inputs.options import CurveOptions, Options
 from snmmstudy.estimation.linearised.linearisation import run_linearisation
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.problem.means import CurveShape, KnownShape
@@ -30,7 +30,7 @@ _TABLE_MARGIN = 0.5  # a dictionary is tabulated
 
 
 @dataclass(frozen=True)
-class Method:
+class CurveFit:
     """One fit of a problem with an unknown curve."""
 
     problem: Problem
@@ -54,7 +54,7 @@ class Method:
     @property
     def schedule(self) -> Schedule:
         """SAEM's. With few observations a subject, the effects and a drawn f pin each other, and both move slowly."""
-        is_joint = self.options.method == "joint_saem"
+        is_joint = self.options.method.draws_f
         counts, tuning = self.problem.panel.counts, self.options.tuning.schedule
         effects_per_row = self.options.random.sum() / counts.mean()
         slowness = np.clip(1.5 * effects_per_row, 1, tuning.most_slowness) if is_joint else 1
@@ -109,11 +109,11 @@ class Method:
         method = self.options.method
         problem = self.problem
         model = self.model
-        if method in SPLINE_METHODS:
+        if method.curve_step == "spline":
             smoother = smoother_for(problem, model, self.points(aligned=model.period is None), _SPLINE_MARGIN)
-            n_chains = 1 if method == "snm" else self.n_chains
+            n_chains = 1 if method.is_linearised else self.n_chains
             return SplineStep(problem, model, smoother, n_chains, self.curve.smoothing)
-        if method == "lasso_saem":
+        if method.curve_step == "lasso":
             shape = self.shape(self.curve.dictionary or self.lasso_dictionary())
             return LassoStep(problem, shape, self.n_chains, self.curve.lasso_gamma)
         setup = self.joint_setup
@@ -126,19 +126,19 @@ class Method:
         """Iterate."""
         options, problem, start, effects = self.options, self.problem, self.start.parameters, self.start.effects
         step = self.curve_step()
-        if options.method == "snm":
+        if options.method.is_linearised:
             effects = problem.structure.means(start.fixed[None]) if effects is None else effects.copy()
             chains = Chains(effects, start.fixed[None].copy())
             return step, run_linearisation(problem, step, chains, start, options.max_iterations or 100, 5e-4, rng)
         chains = start_chains(problem, start, effects, self.n_chains, rng)
-        held = self.joint_setup.burn_in_variances() if options.method == "joint_saem" else None
+        held = self.joint_setup.burn_in_variances() if options.method.draws_f else None
         return step, Saem(problem, step, chains, start, self.schedule, self.start.noise, held).run(rng, options.verbose)
 
 
 def run_known(shape: KnownShape, options: Options, start: Selection, rng: np.random.Generator) -> Solution:
     """Iterate, with a known mean function."""
     problem, theta = start.setup.problem, start.parameters
-    if options.method == "linearisation":
+    if options.method.is_linearised:
         step, chains = KnownStep(problem, shape, 1), start_chains(problem, theta, start.effects, 1, rng)
         return run_linearisation(problem, step, chains, theta, options.max_iterations or 100, 1e-5, rng)
     n_chains = options.n_chains or min(-(-400 // len(problem.panel.counts)), 40)

@@ -21,6 +21,7 @@ from snmmstudy.estimation.models import expressions
 from snmmstudy.estimation.problem.means import KnownShape
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.selection.start import find_known_start
+from snmmstudy.estimation.tuning.registry import NLME_METHODS
 
 
 class NLME(MixedEffectsEstimator):
@@ -131,12 +132,12 @@ class NLME(MixedEffectsEstimator):
             start = find_known_start(setup, shape, options)
             solution = run_known(shape, options, start, rng)
         fit = Fitted.of(start, shape, solution, rng)
-        return self._adopt(fit if options.method == "linearisation" else _about_the_estimate(fit, rng))
+        return self._adopt(fit if options.method.is_linearised else _about_the_estimate(fit, rng))
 
     def _prepare(self, frame: pd.DataFrame, names: Names) -> tuple[KnownShape, Options, Setup]:
         """Check the options, and arrange the data."""
         shape, means, columns = self._shape_and_start(frame)
-        options = check_options(vars(self), shape.effects, ("saem", "linearisation"))
+        options = check_options(vars(self), shape.effects, NLME_METHODS)
         return shape, options, set_up_known(frame, names, shape, means, columns, options)
 
     def _shape_and_start(self, frame: pd.DataFrame) -> tuple[KnownShape, Array, list[str]]:

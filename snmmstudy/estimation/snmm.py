@@ -15,15 +15,13 @@ from snmmstudy.estimation.inputs.columns import Names
 from snmmstudy.estimation.inputs.cycles import with_starting_period
 from snmmstudy.estimation.inputs.observations import Observations
 from snmmstudy.estimation.inputs.options import (
-    METHODS,
-    SPLINE_METHODS,
     CurveOptions,
     Options,
     check_curve_options,
     check_options,
 )
 from snmmstudy.estimation.inputs.setup import read_for_curve, set_up_curve
-from snmmstudy.estimation.methods import Method
+from snmmstudy.estimation.methods import CurveFit
 from snmmstudy.estimation.models.model import Model, resolve_model, with_free_period
 from snmmstudy.estimation.models.response_scales import IDENTITY_SCALE, SCALES
 from snmmstudy.estimation.problem.means import CurveShape
@@ -31,6 +29,7 @@ from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.phase_drift import drift_notes
 from snmmstudy.estimation.results.shape_difference import shape_notes, test_shape
 from snmmstudy.estimation.selection.scale import select
+from snmmstudy.estimation.tuning.registry import METHODS, SNMM_METHODS
 
 
 class SNMM(MixedEffectsEstimator):
@@ -207,7 +206,7 @@ class SNMM(MixedEffectsEstimator):
         rng = np.random.default_rng(self.random_state)
         with announcing_compilation(options.verbose):
             start = select(data, model, options, curve)
-            step, solution = Method(start.setup.problem, model, options, curve, start).run(rng)
+            step, solution = CurveFit(start.setup.problem, model, options, curve, start).run(rng)
         fit = Fitted.of(start, step.shape, solution, rng)
         return self._adopt(fit.with_notes([*shape_notes(fit), *drift_notes(fit)]))
 
@@ -235,7 +234,7 @@ class SNMM(MixedEffectsEstimator):
     def n_atoms_(self) -> float:
         """The mean number of atoms in a kept curve, any smooth part aside; or a spline's degrees of freedom."""
         solution = self._fit.solution
-        if self.method in SPLINE_METHODS:
+        if not METHODS[self.method].has_atoms:
             return float(solution.curve_df)
         is_included = solution.average.coefficients[:, : len(self._fit.inclusion)] != 0
         return float(np.delete(is_included, self._fit.smooth_atoms, axis=1).sum(axis=1).mean())
@@ -256,6 +255,9 @@ class SNMM(MixedEffectsEstimator):
         given, model = vars(self), resolve_model(self.model, self.period)
         if self.estimate_period:
             model = with_free_period(model)
-        options, curve = check_options(given, model.effects, METHODS), check_curve_options(given, len(model.effects))
+        options, curve = (
+            check_options(given, model.effects, SNMM_METHODS),
+            check_curve_options(given, len(model.effects)),
+        )
         data = read_for_curve(frame, names, model, options, curve)
         return with_starting_period(model, data), options, curve, data

@@ -1,5 +1,6 @@
 """Writing files so that a crash never leaves half of one, and reading files that may be damaged or hostile."""
 
+import hashlib
 import io
 import json
 import math
@@ -40,6 +41,12 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def sha256_of(path: Path, what: str = "a file") -> str:
+    """The hash of a file's content."""
+    with unpacking(path, what), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:

@@ -49,6 +49,20 @@ def number(value: Any, digits: int = 3) -> str:
     return f"{value:#.{digits}g}".rstrip(".") if value else "0"
 
 
+def with_error(value: float, error: float, percent: bool = False) -> str:
+    """A figure with its Monte Carlo error in brackets."""
+    if pd.isna(value):
+        return ""
+    if percent:
+        return f"{100 * value:.1f}%" + ("" if pd.isna(error) else f" ({100 * error:.1f})")
+    return number(value) + ("" if pd.isna(error) else f" ({number(error, 2)})")
+
+
+def with_errors(rows: pd.DataFrame, value: str, error: str, percent: bool = False) -> list[str]:
+    """`with_error` of two columns."""
+    return [with_error(*pair, percent) for pair in zip(rows[value], rows[error], strict=True)]
+
+
 def symbol(name: str) -> str:
     """A parameter's name in Greek, such as γ₁ for gamma1; any other text as it is."""
     if not (found := _SYMBOL.fullmatch(name)):
@@ -74,7 +88,7 @@ def markdown_text(text: str) -> str:
 
 def is_text(cells: pd.Series) -> bool:
     """Whether a column of strings is aligned as words, and not as numbers."""
-    return not cells.str.fullmatch(r"[-+\d.,;e%()\[\]/* ]*( of \d+)?").all()
+    return not cells.str.fullmatch(r"[-+\d.,;e%()\[\]/* ]*( o[fn] \d+)?").all()
 
 
 def to_markdown(cells: pd.DataFrame) -> str:

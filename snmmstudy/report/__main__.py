@@ -18,15 +18,17 @@ def main() -> None:
     sys.path += [arguments.config_dir] if arguments.config_dir else []
     with plain_errors():
         from snmmstudy.report.build import build
-        from snmmstudy.study import folders, results
+        from snmmstudy.runs import results
+        from snmmstudy.study import manifests
+        from snmmstudy.study.results import Unfinished
 
         with warnings.catch_warnings(action="ignore"):  # the sweep's own report says what it leaves out
             parts = [part for part, _ in results.parts(arguments.folder)]
         for folder in [*parts, arguments.folder]:
             try:
-                with folders.locked(folder):
+                with manifests.locked(folder):
                     print(build(folder, arguments.trust))
-            except results.Unfinished as error:
+            except Unfinished as error:
                 if folder not in parts:
                     raise
                 print(f"warning: no report for one part: {error}", file=sys.stderr)

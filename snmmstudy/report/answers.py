@@ -17,9 +17,9 @@ from snmmstudy.estimation.problem.means import CurveShape
 from snmmstudy.estimation.results.extrapolation import shared_range
 from snmmstudy.estimation.results.periods import is_periodic
 from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.formats.style import PALETTE
 from snmmstudy.formats.tables import number
 from snmmstudy.report.page import Page
-from snmmstudy.report.style import PALETTE
 
 _LIMITS = ["estimate", "lower", "upper"]
 
@@ -78,7 +78,8 @@ def _by_group(fit: Fit, answer: Callable[..., pd.DataFrame], quantities: list[st
     return table[["quantity", *_LIMITS, "group", *table.columns.intersection(["interior"])]]
 
 
-def _cell(value: Any) -> str:
+def cell(value: Any) -> str:
+    """A number, a date or a length of time as text."""
     if isinstance(value, pd.Timedelta):
         minutes = round(abs(value) / pd.Timedelta(minutes=1))
         clock = f"{'-' * (value < pd.Timedelta(0))}{minutes // 60:02d}:{minutes % 60:02d}"
@@ -87,16 +88,17 @@ def _cell(value: Any) -> str:
 
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    shown = table[["group"] * table["group"].astype(bool).any().item() + ["quantity"]].join(table[_LIMITS].map(_cell))
+    shown = table[["group"] * table["group"].astype(bool).any().item() + ["quantity"]].join(table[_LIMITS].map(cell))
     return shown.rename(columns=str.capitalize)
 
 
-def _p_values(values: pd.Series) -> list[str]:
+def p_values(values: pd.Series) -> list[str]:
+    """As text."""
     return ["< 0.0001" if p < 1e-4 else f"{p:.2g}" for p in values]
 
 
 def _test_table(page: Page, name: str, caption: str, table: pd.DataFrame) -> None:
-    shown = table.assign(p_value=_p_values(table["p_value"]))
+    shown = table.assign(p_value=p_values(table["p_value"]))
     shown = shown.set_axis([table.columns[0].capitalize(), "Statistic", "df", "p"], axis=1)
     page.table(name, caption, shown, table, printed=True)
 
@@ -165,7 +167,7 @@ def contrast_table(page: Page, fit: Fit, level: float) -> None:
         times = data.clock.to_user(np.unique(np.quantile(shared, np.linspace(0, 1, 5), method="nearest")))
         tables.append(fit.contrast(times, at=group.at, versus=first.at, level=level).assign(group=_less(group, first)))
     table = pd.concat(tables, ignore_index=True)
-    shown = table[["group"]].join(table[["time", *_LIMITS]].map(_cell)).rename(columns=str.capitalize)
+    shown = table[["group"]].join(table[["time", *_LIMITS]].map(cell)).rename(columns=str.capitalize)
     page.table("contrast", f"Those differences at a few times, each with its {100 * level:g}% interval.", shown, table)
 
 
@@ -178,15 +180,14 @@ def _variation(page: Page, fit: Fit) -> None:
 
 
 def _covariate_tests(page: Page, fit: Fit) -> None:
-    covariates = fit.fitted_.covariates
-    used = sorted(set().union(*covariates.reads))
-    # A term has a row of its own unless it is all that a covariate has.
-    tested = [covariates.places_of(name).tolist() for name in used]
-    used += [term for term in dict.fromkeys(covariates.labels) if covariates.places_of(term).tolist() not in tested]
+    used = fit.fitted_.covariates.testable()
     if used:
         table = pd.DataFrame([{"covariate": name, **fit.test(name)._asdict()} for name in used])
         caption = f"Does each term change the {', '.join(effect_names(fit.fitted_))}? All are tested at once."
-        _test_table(page, "tests", caption, table)
+        units = "subjects" if fit.fitted_.data.cluster is None else "clusters"
+        _test_table(page, "tests", f"{caption} The variance is that between the {units}.", table)
+        table = pd.DataFrame([{"covariate": name, **fit.test(name, "mean")._asdict()} for name in used])
+        _test_table(page, "tests_of_means", "Does it change the mean curve, in any way?", table)
     groupings = sorted(categories(fit.fitted_.data))
     if groupings and isinstance(fit, SNMM):
         table = pd.DataFrame([{"covariate": name, **fit.test_shape(name)._asdict()} for name in groupings])

@@ -1,13 +1,11 @@
 """The report that a result folder calls for."""
 
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
-from snmmstudy.config.settings import SIMULATIONS
+from snmmstudy.config.experiments import EXPERIMENTS
 from snmmstudy.errors import NeedsCode
-from snmmstudy.study.folders import read_manifest
-
-_MODULES = {"paper": "index"} | dict.fromkeys(SIMULATIONS, "simulation")
+from snmmstudy.runs.folders import SWEEP, read_manifest
 
 
 def build(folder: Path, trust: bool = False) -> str:
@@ -16,11 +14,8 @@ def build(folder: Path, trust: bool = False) -> str:
     Code that the folder names is run only with `trust`.
     """
     kind = read_manifest(folder)["experiment"]
-    # Imported when needed, since a single fit should not wait for seaborn.
-    write = import_module(f"snmmstudy.report.{_MODULES.get(kind, kind)}").report
-    if kind not in ("fit", "auction"):
-        return str(write(folder))
+    write = resolve_name("snmmstudy.report.sweep:report") if kind == SWEEP else EXPERIMENTS[kind].step("report")
     try:
         return str(write(folder, trust))
     except NeedsCode:
-        return str(import_module("snmmstudy.report.fit").report_without_code(folder))
+        return str(resolve_name("snmmstudy.report.fit:report_without_code")(folder))

@@ -13,8 +13,8 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.results import departures, fitted_noise
 from snmmstudy.estimation.results.simulation import draw_responses
+from snmmstudy.formats.style import GREY, PALETTE, label_columns, legend, literal, panels
 from snmmstudy.report.fit_figures import mark, observed_times, plain_times, points, row_kinds, time_axis
-from snmmstudy.report.style import GREY, PALETTE, label_columns, legend, literal, panels
 
 _SHARES = (0.05, 0.5, 0.95)
 

@@ -1,27 +1,29 @@
 """The report of a fit to one data set: the answers first, and the algorithm last."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import pandas as pd
 
+from snmmstudy.config.quantities import read_quantity
 from snmmstudy.config.settings import Settings
-from snmmstudy.errors import NeedsCode
+from snmmstudy.errors import FitWarning, NeedsCode
 from snmmstudy.estimation.answers import summary
 from snmmstudy.estimation.dictionary.families import SMOOTH
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.estimation.tuning.registry import METHODS
 from snmmstudy.formats.files import read_json
-from snmmstudy.formats.tables import number, write_csv
-from snmmstudy.report import answers, check_figures, fit_figures
+from snmmstudy.formats.style import PALETTE, panels, styled
+from snmmstudy.formats.tables import number, with_errors, write_csv
+from snmmstudy.report import answers, check_figures, fit_figures, group_answers
 from snmmstudy.report.page import Page
-from snmmstudy.report.study_tables import with_errors
-from snmmstudy.report.style import PALETTE, panels, styled
-from snmmstudy.study import folders
-from snmmstudy.study.builders import build_model
-from snmmstudy.study.results import load_results
-from snmmstudy.study.single_fit import COMPARISON, fit_path
+from snmmstudy.runs import folders
+from snmmstudy.runs.builders import build_model
+from snmmstudy.runs.results import load_results
+from snmmstudy.runs.single_fit import COMPARISON, fit_path
 
 _HIDDEN = {"interior": "rows within each series", "ends": "the ends of series", "subjects": "whole subjects"}
 
@@ -41,9 +43,8 @@ def report(folder: Path, trust: bool) -> str:
     settings = folders.read_settings(folder)
     stored = read_json(folder / COMPARISON) if (folder / COMPARISON).exists() else {}
     comparisons = {hide: stored[hide] for hide in settings.hidden if hide in stored}
-    return write(
-        folder, load_fits(folder, settings, trust), Path(str(settings.data.path)).name, settings.level, comparisons
-    )
+    fits, source = load_fits(folder, settings, trust), Path(str(settings.data.path)).name
+    return write(folder, fits, source, settings.level, comparisons, list(map(read_quantity, settings.quantities or ())))
 
 
 def report_without_code(folder: Path) -> str:
@@ -104,7 +105,12 @@ def write_outputs(folder: Path, fit: Fit, level: float) -> None:
 
 
 def write(
-    folder: Path, fits: Mapping[str, Fit], source: str, level: float, comparisons: Mapping[str, Any] | None = None
+    folder: Path,
+    fits: Mapping[str, Fit],
+    source: str,
+    level: float,
+    comparisons: Mapping[str, Any] | None = None,
+    quantities: Sequence[tuple[str, Mapping[str, Any]]] = (),
 ) -> str:
     """Report on the first of the fits; the others appear beside it."""
     fit, percent = next(iter(fits.values())), f"{100 * level:g}%"
@@ -114,7 +120,10 @@ def write(
     page.bullets(warnings[: not fit.converged_], warning=True)
     with styled():
         page.heading("Results")
-        warnings = _results(page, fits, level) + warnings[not fit.converged_ :]
+        with catch_warnings(record=True, action="always", category=FitWarning) as caught:
+            warnings = _results(page, fits, level) + warnings[not fit.converged_ :]
+        warnings += dict.fromkeys(str(each.message) for each in caught)
+        group_answers.quantity_tables(page, fit, quantities, level)
         warnings += [
             f"{name}: {each.notes_[0]}" for name, each in fits.items() if each is not fit and not each.converged_
         ]
@@ -160,7 +169,7 @@ def _results(page: Page, fits: Mapping[str, Fit], level: float) -> list[str]:
         caption += (
             f" It is a median, since the model is of the {fit.fitted_.problem.response_scale.name} of the response."
         )
-    if fit.method in ("lasso_saem", "semi_saem"):
+    if METHODS[fit.method].averages_curves:
         caption += f" With {fit.method}, the band leaves out the error in estimating f."
     without_rhythm = answers.rhythm_tests(page, fit)
     if grouped:
@@ -177,6 +186,13 @@ def _results(page: Page, fits: Mapping[str, Fit], level: float) -> list[str]:
         )
         page.figure("contrast", caption, fit_figures.contrasts(fit, level))
         answers.contrast_table(page, fit, level)
+        caption = (
+            f"The mean curves, which a trial reports, with pointwise {percent} bands. They do not assume that the groups "
+            "share a shape. The marks are the observed means, on the fitted scale; they leave a curve where subjects "
+            "drop out for their values, or where other covariates differ."
+        )
+        page.figure("means", caption, fit_figures.mean_curves(fit, level))
+        warnings += group_answers.disagreements(fit)
         caption = "For reference, the curve at the average covariates, as in curve.csv. It is no one group's curve."
         page.figure("curve", caption, fit_figures.population(fits, level))
     return warnings
@@ -228,12 +244,12 @@ def parameter_table(page: Page, name: str, fit: Fit, level: float) -> None:
 
 def atom_table(page: Page, name: str, fit: Fit) -> None:
     """The atoms that a fit uses most, if it selects any."""
-    if not isinstance(fit, SNMM) or fit.method not in ("joint_saem", "lasso_saem"):
+    if not isinstance(fit, SNMM) or not METHODS[fit.method].has_atoms:
         return
     atoms = shown = (
         fit.atoms_.query("inclusion > 0").sort_values("inclusion", ascending=False, kind="stable").reset_index()
     )
-    if fit.method == "joint_saem":
+    if METHODS[fit.method].draws_f:
         shown = atoms[
             (atoms["atom"] != "1") & ~atoms["atom"].str.startswith(SMOOTH) & (atoms["inclusion"] > 0.05)
         ].head(15)

@@ -15,10 +15,22 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.results.outliers import outlier_probabilities
 from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.formats.style import (
+    DASHES,
+    GREY,
+    MARKERS,
+    PALETTE,
+    label_columns,
+    label_rows,
+    legend,
+    line,
+    literal,
+    panels,
+)
 from snmmstudy.report.answers import groups_of, shared_times
-from snmmstudy.report.style import DASHES, GREY, PALETTE, label_columns, label_rows, legend, line, literal, panels
 
-_MOST_POINTS, _MOST_SUBJECTS = 5000, 20
+_MOST_POINTS, _MOST_SUBJECTS, _MOST_MEANS = 5000, 20, 20
+_CENTILES = (3, 10, 25, 50, 75, 90, 97)
 Times = Any  # numbers, dates or durations
 
 
@@ -131,6 +143,44 @@ def groups(fit: Fit, level: float) -> Figure:
         _band(axes, fit.curve(shared_times(fit, group), level, at=group.at), 0.15, **_style(place, group.label))
         colours[group.rows] = PALETTE[place]
     return _over_the_data(figure, axes, fit, colours)
+
+
+def mean_curves(fit: Fit, level: float) -> Figure:
+    """Each group's mean curve, and the means of its observations at up to 20 times."""
+    figure, (axes,) = panels(1, 1, 3.8)
+    fitted, times = fit.fitted_, fit.fitted_.problem.panel.times
+    edges = (
+        np.unique(times)
+        if len(np.unique(times)) <= _MOST_MEANS
+        else np.quantile(times, np.arange(_MOST_MEANS) / _MOST_MEANS)
+    )
+    rows = pd.DataFrame({"time": times, "response": fitted.responses, "bin": np.searchsorted(edges, times, "right")})
+    for place, group in enumerate(groups_of(fit)):
+        curve = fit.curve(shared_times(fit, group), level, at=group.at, target="mean")
+        _band(axes, curve, 0.15, **_style(place, group.label))
+        means = rows[group.rows & (row_kinds(fit) != 2)].groupby("bin").mean()
+        x = plain_times(fitted.data.clock.to_user(means["time"].to_numpy()))
+        axes.plot(x, fitted.to_user(means["response"].to_numpy()), MARKERS[place], color=PALETTE[place], markersize=4)
+    axes.set_ylabel(literal(fitted.data.response))
+    time_axis([axes], fit)
+    return legend(figure)
+
+
+def centile_chart(fit: Fit, level: float) -> Figure:
+    """The 3rd to the 97th centile over the data, in a panel for each group."""
+    found, x, y = groups_of(fit), observed_times(fit), fit.fitted_.data.panel.responses
+    figure, axes = panels(len(found), 2, 3.8 if len(found) < 3 else 2.8, sharex=True, sharey=True)
+    for panel, group in zip(axes, found, strict=True):
+        table = fit.centiles(shared_times(fit, group)[::4], _CENTILES, group.at)
+        times, shown = plain_times(table["time"]), group.rows & (row_kinds(fit) != 2)
+        points(panel, x[shown], y[shown])
+        for percent in _CENTILES:
+            panel.plot(times, table[percent], color=PALETTE[0], linewidth=1.6 if percent == 50 else 0.8)
+            panel.annotate(f" {percent}", (times[-1], table[percent].iloc[-1]), va="center", fontsize="x-small")
+        panel.set_title(literal(group.label))
+    label_rows(axes, fit.fitted_.data.response)
+    time_axis(axes, fit)
+    return figure
 
 
 def contrasts(fit: Fit, level: float) -> Figure:

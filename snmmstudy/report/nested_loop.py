@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from snmmstudy.report.style import DASHES, GREY, legend, line, literal, panels
+from snmmstudy.formats.style import DASHES, GREY, legend, line, literal, panels
 
 LEAST_KEYS = 3
 Panel = tuple[str, pd.DataFrame, str, str, float | None]  # label, rows, value, its error, a line to draw

@@ -14,9 +14,10 @@ from snmmstudy import __version__
 from snmmstudy.config.reading import unread_warnings
 from snmmstudy.formats import tables
 from snmmstudy.formats.files import replacing, write_text
+from snmmstudy.formats.style import FONT
 from snmmstudy.report.rendering import render
-from snmmstudy.report.style import FONT
-from snmmstudy.study.folders import MANIFEST, read_manifest
+from snmmstudy.runs.folders import read_manifest
+from snmmstudy.study.manifests import MANIFEST
 
 _TEMPLATES = Environment(
     loader=PackageLoader("snmmstudy.report", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
@@ -71,6 +72,8 @@ class Page:
     def links(self, parts: Mapping[str, str]) -> None:
         """Links to the reports in folders within this one, by label."""
         targets = {label: quote(name) for label, name in parts.items()}
+        if not targets:
+            return
         lines = (f"- [{tables.markdown_text(label)}]({target}/report.md)" for label, target in targets.items())
         self._add("\n".join(lines), kind="links", targets=targets)
 
@@ -108,6 +111,8 @@ class Page:
 
     def write(self) -> str:
         """Write ``report.html`` and ``report.md``; return the printed tables, and where the page is."""
+        self.heading("")  # in place of any last one that has stayed empty
+        del self._blocks[-1], self._markdown[-1]
         html = _TEMPLATES.get_template("page.html").render(title=self.title, blocks=self._blocks, version=__version__)
         write_text(self.folder / "report.html", html)
         write_text(self.folder / "report.md", "\n".join(self._markdown))

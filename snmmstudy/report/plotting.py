@@ -8,8 +8,8 @@ from snmmstudy.errors import InputError, check_choice
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.results.inference import check_level
 from snmmstudy.estimation.snmm import SNMM
+from snmmstudy.formats.style import styled
 from snmmstudy.report import check_figures, fit_figures
-from snmmstudy.report.style import styled
 
 _KINDS: dict[str, Callable[..., Figure]] = {
     "curve": lambda fit, level: fit_figures.population({fit.method: fit}, level),
@@ -23,6 +23,8 @@ _KINDS: dict[str, Callable[..., Figure]] = {
     "residuals": lambda fit, _: check_figures.residuals(fit),
     "effects": lambda fit, _: check_figures.effects(fit),
     "traces": lambda fit, _: check_figures.traces(fit),
+    "means": fit_figures.mean_curves,
+    "centiles": fit_figures.centile_chart,
 }
 
 
@@ -34,8 +36,9 @@ def plot(fit: Fit, kind: str = "curve", level: float = 0.95) -> Figure:
     fit : SNMM or NLME
         A fitted one.
     kind : str
-        ``"curve"``, ``"groups"``, ``"contrast"``, ``"velocity"``, ``"subjects"`` or ``"aligned"``; or one of the
-        checks, ``"vpc"`` (a visual predictive check), ``"noise"``, ``"residuals"``, ``"effects"`` and ``"traces"``.
+        ``"curve"``, ``"groups"``, ``"contrast"``, ``"means"``, ``"centiles"``, ``"velocity"``, ``"subjects"`` or
+        ``"aligned"``; or one of the checks, ``"vpc"`` (a visual predictive check), ``"noise"``, ``"residuals"``,
+        ``"effects"`` and ``"traces"``.
     level : float
         Of the bands.
 
@@ -59,7 +62,7 @@ def plot(fit: Fit, kind: str = "curve", level: float = 0.95) -> Figure:
     check_level(level)
     if not isinstance(fit, Fit) or "fitted_" not in vars(fit):
         raise InputError("plot needs a fitted SNMM or NLME")
-    if kind in ("velocity", "aligned") and not isinstance(fit, SNMM):
+    if kind == "aligned" and not isinstance(fit, SNMM):
         raise InputError(f"the {kind} plot is for SNMM, and not for a known function")
     with styled():
         return _KINDS[kind](fit, level)

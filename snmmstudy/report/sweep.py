@@ -9,19 +9,23 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from snmmstudy.config.sections import Show
 from snmmstudy.errors import InputError
-from snmmstudy.formats.tables import symbol, write_csv
-from snmmstudy.report import claims, nested_loop, precision, sweep_claims
+from snmmstudy.formats.style import DASHES, MARKERS, PALETTE, legend, line, literal, panels, styled
+from snmmstudy.formats.tables import symbol, with_errors, write_csv
+from snmmstudy.paper.reports import claims, precision, sweep_claims
+from snmmstudy.paper.reports.power import CAUTION, power_table
+from snmmstudy.paper.reports.study_tables import BANDS, curve_table, wide
+from snmmstudy.paper.summaries import at_the_end
+from snmmstudy.report import nested_loop, own_study
 from snmmstudy.report.nested_loop import Panel
 from snmmstudy.report.page import Page
-from snmmstudy.report.power import CAUTION, power_table
-from snmmstudy.report.study_tables import BANDS, curve_table, wide, with_errors
-from snmmstudy.report.style import DASHES, MARKERS, PALETTE, legend, line, literal, panels, styled
-from snmmstudy.study.results import parts, stack
-from snmmstudy.study.standard_errors import at_the_end
+from snmmstudy.runs import folders
+from snmmstudy.runs.results import parts, stack
+from snmmstudy.study.results import Results
 
 
-def report(folder: Path) -> str:
+def report(folder: Path, trust: bool) -> str:
     """One table over all the points, and each measure against each swept setting."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         points = parts(folder)
@@ -32,6 +36,10 @@ def report(folder: Path) -> str:
     page.bullets([str(warning.message) for warning in caught], warning=True)
     if "precision" in tables:
         page.bullets(precision.missed_targets(tables["precision"], keys), warning=True)
+    if "estimand" in tables.get("summary", ()):
+        settings = folders.read_settings(points[-1][0])
+        own_study.write(page, Results({}, tables, level=settings.level), settings.show or Show())
+        tables = {}
     page.heading("Points")
     page.links(
         {
@@ -40,7 +48,8 @@ def report(folder: Path) -> str:
             if (path / "report.html").exists()
         }
     )
-    page.heading("Combined results")
+    if tables:
+        page.heading("Combined results")
     for name in ("parameters", "events"):
         if name in tables:
             page.table(name, f"The {name} at every point.", tables[name], printed=True)

@@ -1,1 +1,1 @@
-"""Simulating, fanning out, storing replicates, and measuring performance."""
+"""Any simulation study. It knows nothing of mixed models, or of the paper. Start with `study.py`."""

@@ -19,6 +19,9 @@ def write_inputs(folder: Path, frame: pd.DataFrame, roles: Mapping[str, str], se
     for name in roles.values():
         if name not in frame:
             raise missing_column(name, frame.columns)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in ("parameters.csv", "curve.csv", "status.txt"):  # of an earlier replay
+        (folder / name).unlink(missing_ok=True)
     covariates = frame.drop(columns=list(roles.values()))
     for role, name in roles.items():
         if role in covariates:
@@ -29,16 +32,17 @@ def write_inputs(folder: Path, frame: pd.DataFrame, roles: Mapping[str, str], se
 
 
 def read_parameters(folder: Path) -> pd.DataFrame:
-    """``parameters.csv``, with all five columns."""
+    """``parameters.csv``, with all six columns."""
     path = folder / "parameters.csv"
     if not path.is_file():
         raise ProgramError("the program left no parameters.csv in the folder that is its last argument")
     cells = _cells(path, ["parameter", "estimate"])
-    table = _numbers(path, cells, ["estimate", "std_error", "ci_low", "ci_high"])
+    table = _numbers(path, cells, ["estimate", "std_error", "ci_low", "ci_high", "p_value"])
     table.insert(0, "parameter", cells["parameter"])
     _refuse(path, cells, "parameter", cells["parameter"].duplicated(), "is there twice")
     _refuse(path, cells, "estimate", np.isinf(table["estimate"]), "is not finite")
     _refuse(path, cells, "std_error", table["std_error"] < 0, "is negative")
+    _refuse(path, cells, "p_value", (table["p_value"] < 0) | (table["p_value"] > 1), "is not between 0 and 1")
     _check_limits(path, cells, table, "ci_low", "ci_high")
     return table
 
@@ -53,7 +57,7 @@ def read_curve(folder: Path) -> pd.DataFrame | None:
     if len(table) < 2:
         raise ProgramError(f"curve.csv, column 'time': a curve needs at least two times, and there are {len(table)}")
     _refuse(path, cells, "time", table["time"].isna(), "is not a number")
-    for column in table.columns:
+    for column in ("time", "estimate"):
         _refuse(path, cells, column, np.isinf(table[column]), "is not finite")
     _refuse(path, cells, "time", table["time"].duplicated(), "is there twice")
     _check_limits(path, cells, table, "lower", "upper")

@@ -2,10 +2,11 @@
 
 import gc
 import signal
+import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
-from itertools import islice
 from typing import Any, NamedTuple
 
 from joblib.externals.loky import get_reusable_executor
@@ -13,6 +14,9 @@ from joblib.externals.loky import get_reusable_executor
 from snmmstudy.errors import InputError, MachineError
 from snmmstudy.study.program import ONE_THREAD
 from snmmstudy.study.store import Record, Task
+
+_SLICE = 0.1  # seconds of quick fits that share one message and one transaction
+_MOST_NAMED = 12
 
 
 class _Workers(NamedTuple):
@@ -23,10 +27,7 @@ class _Workers(NamedTuple):
 
 def _here(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     future: Future[Any] = Future()
-    try:
-        future.set_result(function(*arguments))
-    except MachineError as error:
-        future.set_exception(error)
+    future.set_result(function(*arguments))
     gc.collect(0)  # the command seldom does, and a few objects in a cycle can hold a fit's arrays
     return future
 
@@ -74,75 +75,102 @@ def _cluster(address: str) -> Iterator[_Workers]:
 
 def _ready() -> None:
     """What a worker must be able to do before any fit."""
-    import snmmstudy.study.replicate  # noqa: F401
+    import snmmstudy.study.recording  # noqa: F401
+
+
+def _work_through(work: Callable[[Task], Record], tasks: list[Task]) -> list[Record | str]:
+    """The outcomes of as many of the tasks as start within `_SLICE`; text stands for a fault of the machine."""
+    deadline, outcomes = time.monotonic() + _SLICE, list[Record | str]()
+    for task in tasks:
+        try:
+            outcomes.append(work(task))
+        except MachineError as error:
+            outcomes.append(f"{task}: {error}")
+        if time.monotonic() > deadline:
+            break
+    return outcomes
 
 
 class _Run:
-    """The tasks under way, and those that the machine failed."""
+    """The tasks that wait, those under way, and those that the machine failed.
 
-    def __init__(self, workers: _Workers, work: Callable[[Task], Record], died: Callable[[Task], Record]) -> None:
-        self.workers, self.work, self.died = workers, work, died
-        self.under_way: dict[Task, Future[Record] | None] = {}
+    Quick fits travel and are stored in batches, whose size follows how many the last worker got through.
+    """
+
+    def __init__(self, workers: _Workers, tasks: Iterable[Task], work: Callable[[Task], Record]) -> None:
+        self.workers, self.work, self.waiting = workers, work, deque(tasks)
+        self.under_way: list[list[Task]] = []
         self.faults: list[str] = []
+        self._futures: dict[Future[list[Record | str]], list[Task]] = {}
+        self._batch_size = 1
 
-    def start(self, tasks: Iterable[Task]) -> None:
-        for task in tasks:
-            self.under_way[task] = None  # with one job, submitting it is running it
-            self.under_way[task] = self.workers.submit(self.work, task)
+    def start(self) -> None:
+        """Give each idle worker a batch."""
+        while self.waiting and len(self.under_way) < self.workers.size():
+            size = min(self._batch_size, -(-len(self.waiting) // self.workers.size()))
+            self.under_way.append(batch := [self.waiting.popleft() for _ in range(size)])
+            self._futures[self.workers.submit(_work_through, self.work, batch)] = batch  # with one job, this runs it
 
-    def collect(self) -> list[Record]:
-        """Wait for some task to end.
+    def collect(self, died: Callable[[Task], Record]) -> list[Record]:
+        """Wait for some batch to end.
 
         A dying worker takes the pool down, and nothing says whose task it had. So each task under way is tried again
         alone, and only one that kills its worker again is recorded, through `died`.
         """
-        futures = {future: task for task, future in self.under_way.items() if future}
-        done = wait(futures, return_when=FIRST_COMPLETED).done
+        done, outcomes = wait(self._futures, return_when=FIRST_COMPLETED).done, []
         if any(isinstance(future.exception(), self.workers.deaths) for future in done):
-            done = wait(futures).done
-        return [record for future in done if (record := self._outcome(futures[future], future))]
+            done = wait(self._futures).done
+        for future in done:
+            batch = self._futures.pop(future)
+            if isinstance(future.exception(), self.workers.deaths):
+                own = [self._alone(task, died) for task in batch]
+                self._batch_size = 1
+            else:
+                own = [self._fault(task, error) for task in batch] if (error := future.exception()) else future.result()
+                self._batch_size = len(own) * (2 if len(own) == len(batch) else 1)
+            self.waiting.extendleft(reversed(batch[len(own) :]))
+            self.under_way.remove(batch)
+            outcomes += own
+        self.faults += [outcome for outcome in outcomes if isinstance(outcome, str)]
+        return [outcome for outcome in outcomes if isinstance(outcome, Record)]
 
-    def _outcome(self, task: Task, future: Future[Record]) -> Record | None:
-        if isinstance(future.exception(), self.workers.deaths):
-            future = self.workers.submit(self.work, task)
-        error = future.exception()
-        del self.under_way[task]
-        if error is None:
-            return future.result()
-        if not isinstance(error, MachineError) and (cause := self.workers.submit(_ready).exception()):
+    def _alone(self, task: Task, died: Callable[[Task], Record]) -> Record | str:
+        future: Future[list[Record | str]] = self.workers.submit(_work_through, self.work, [task])
+        if (error := future.exception()) is None:
+            return future.result()[0]
+        fault = self._fault(task, error)
+        return died(task) if isinstance(error, self.workers.deaths) else fault
+
+    def _fault(self, task: Task, error: BaseException) -> str:
+        if cause := self.workers.submit(_ready).exception():
             reason = str(cause).strip().partition("\n")[0]
             raise MachineError(f"the workers cannot start ({type(cause).__name__}: {reason}); n_jobs=1 needs none")
-        if isinstance(error, self.workers.deaths):
-            return self.died(task)
-        self.faults.append(f"{task}: {error if isinstance(error, MachineError) else repr(error)}")
-        return None
+        return f"{task}: {error!r}"
 
 
 def fan_out(
     tasks: Iterable[Task],
     work: Callable[[Task], Record],
-    keep: Callable[[Record], None],
+    keep: Callable[[list[Record]], None],
     died: Callable[[Task], Record],
     n_jobs: int,
     address: str | None,
 ) -> None:
-    """Pass each task's record to `keep` as it ends. Faults of the machine leave none, and are raised at the end."""
-    waiting, ended = iter(tasks), list[Record]()
+    """Pass the tasks' records to `keep` as they end. Faults of the machine leave none, and are raised at the end."""
     with _local(n_jobs) if address is None else _cluster(address) as workers:
-        run = _Run(workers, work, died)
+        run = _Run(workers, tasks, work)
         try:
-            while True:
-                while ended and workers.submit is _here:  # before a fit that may crash this process
-                    keep(ended.pop())
-                run.start(islice(waiting, max(workers.size() - len(run.under_way), 0)))
-                while ended:
-                    keep(ended.pop())
-                if not run.under_way:
-                    break
-                ended = run.collect()
+            while run.waiting or run.under_way:
+                run.start()
+                ended = run.collect(died)
+                if workers.submit is not _here:  # there, the next fit may crash this very process
+                    run.start()
+                keep(ended)
         except KeyboardInterrupt as interrupt:
-            if run.under_way:
-                interrupt.add_note(f"Under way: {', '.join(map(str, run.under_way))}.")
+            if names := [str(task) for batch in run.under_way for task in batch]:
+                interrupt.add_note(
+                    f"Under way: {', '.join(names[:_MOST_NAMED])}{', ...' * (len(names) > _MOST_NAMED)}."
+                )
             raise
     if run.faults:
         raise MachineError(

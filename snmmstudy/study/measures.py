@@ -1,32 +1,60 @@
-"""Performance measures over replicates, each with its Monte Carlo error. Only fits that are `ok` count."""
+"""Performance measures and their Monte Carlo errors: Morris, White and Crowther (2019), Table 6."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from snmmstudy.study import standard_errors
-
-_Z = 1.959964
-_MEANS = ("coverage", "band_width", "simultaneous_coverage", "n_atoms", "spline_df")
-
-
-def groups(estimates: pd.DataFrame) -> Iterator[tuple[dict[str, Any], pd.DataFrame, pd.DataFrame]]:
-    """For each method and criterion: their names, all their rows, and the usable ones."""
-    for (method, criterion), rows in estimates.groupby(["method", "criterion"], sort=False):
-        yield {"method": method, "criterion": criterion}, rows, rows[rows["status"] == "ok"]
+Z = 1.959964
+Measured = tuple[float, float]  # a measure, and its Monte Carlo error
+_UNKNOWN = (np.nan, np.nan)
 
 
-def is_told_f(method: str) -> bool:
-    """Whether a method's name says that it knows the true curve. It is compared only with its like."""
-    return method.startswith("known_")
+def mean(values: pd.Series) -> Measured:
+    """Their mean, as of errors for the bias. An infinite one has no error."""
+    return values.mean(), values.sem() if np.isfinite(values).all() else np.nan
 
 
-def unidentified(rows: pd.DataFrame) -> set[str]:
-    """The parameters that any of a method's fits calls not identified."""
-    return set(" ".join(rows["unidentified"].dropna().unique()).split())
+def rate(hits: pd.Series) -> Measured:
+    """The mean of shares, or of zeros and ones."""
+    return (hits.mean(), hits.std(ddof=0) / np.sqrt(len(hits))) if len(hits) else _UNKNOWN
+
+
+def wilson_interval(count: int, total: int) -> tuple[float, float]:
+    """Wilson's 95% interval of a share."""
+    centre, half = count + Z**2 / 2, Z * np.sqrt(count * (total - count) / total + Z**2 / 4)
+    return max(centre - half, 0) / (total + Z**2), min((centre + half) / (total + Z**2), 1)
+
+
+def empirical_se(estimates: pd.Series) -> Measured:
+    """The estimates' standard deviation. Its error takes them to be normal."""
+    if len(estimates) < 2:
+        return _UNKNOWN
+    deviation = estimates.std()
+    return deviation, deviation / np.sqrt(2 * (len(estimates) - 1))
+
+
+def model_se(std_errors: pd.Series) -> Measured:
+    """The root mean square of the fits' own standard errors; or of their errors, which is the RMSE."""
+    variances = std_errors**2
+    root = np.sqrt(variances.mean())
+    return root, variances.sem() / (2 * root) if root > 0 else np.nan
+
+
+def relative_error(estimates: pd.Series, std_errors: pd.Series) -> Measured:
+    """The model standard error over the empirical one, less one."""
+    model, model_error = model_se(std_errors)
+    empirical, empirical_error = empirical_se(estimates)
+    if not (model > 0 and empirical > 0):
+        return _UNKNOWN
+    ratio = model / empirical
+    return ratio - 1, ratio * np.hypot(model_error / model, empirical_error / empirical)
+
+
+def coverage_of(value: float, intervals: pd.DataFrame) -> Measured:
+    """The share of the intervals that hold a value."""
+    return rate((intervals["ci_low"] <= value) & (value <= intervals["ci_high"]))
 
 
 def replicates_to_settle(gap: float, error: float, replicates: int) -> float:
@@ -43,85 +71,25 @@ def median_error(values: pd.Series) -> float:
     """From the order statistics that bracket the median, so it assumes no shape."""
     if values.count() < 4:
         return np.nan
-    half = min(_Z / 2 / np.sqrt(values.count()), 0.5)
-    return float((values.quantile(0.5 + half) - values.quantile(0.5 - half)) / (2 * _Z))
+    half = min(Z / 2 / np.sqrt(values.count()), 0.5)
+    return float((values.quantile(0.5 + half) - values.quantile(0.5 - half)) / (2 * Z))
 
 
-def summarise(estimates: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFrame:
-    """The paper's mean, MSE and 95% interval of the mean; the bias; and how good a fit's own errors are."""
-    summary = []
-    for names, rows, usable in groups(estimates):
-        conventions = unidentified(rows)
-        for parameter, value in truth.items():
-            mean, error, squares = usable[parameter].mean(), usable[parameter].sem(), (usable[parameter] - value) ** 2
-            summary.append(
-                names
-                | {"parameter": parameter, "truth": value, "n_ok": len(usable), "mean": mean, "mse": squares.mean()}
-                | {"ci_low": mean - _Z * error, "ci_high": mean + _Z * error, "bias": mean - value}
-                | {"mean_mcse": error, "mse_mcse": squares.sem(), "n_fits": len(rows)}
-                | {
-                    "interval_coverage": usable[f"covers_{parameter}"].mean(),
-                    "interval_coverage_mcse": usable[f"covers_{parameter}"].sem(),
-                }
-                | {"identified": parameter not in conventions, "n_intervals": usable[f"covers_{parameter}"].count()}
-                | standard_errors.of_parameter(usable, parameter)
-            )
-    return pd.DataFrame(summary)
+class Measure(NamedTuple):
+    """A way to sum up the fits' values."""
+
+    of: Callable[[pd.Series], Measured]
+    influence: Callable[[pd.Series, float], pd.Series]  # of each value, given the measure; for the delta method
+
+    def difference(self, own: pd.Series, other: pd.Series) -> Measured:
+        """Between two methods, whose values are paired by data set."""
+        first, second = self.of(own)[0], self.of(other)[0]
+        if not np.isfinite([first, second]).all():
+            return _UNKNOWN
+        return first - second, (self.influence(own, first) - self.influence(other, second)).sem()
 
 
-def summarise_curves(estimates: pd.DataFrame) -> pd.DataFrame:
-    """A row a method: its fits by status, ISE, its band's coverage and width, its size, and the fits behind each."""
-    summary = []
-    for names, rows, usable in groups(estimates):
-        entry = names | {
-            f"n_{status}": int((rows["status"] == status).sum()) for status in ("ok", "not_converged", "error")
-        }
-        entry |= {"median_ise": usable["ise"].median(), "median_ise_mcse": median_error(usable["ise"])}
-        for column in _MEANS:
-            entry |= {column: usable[column].mean(), f"{column}_mcse": usable[column].sem()}
-        entry |= {"band": next(iter(usable["band"].dropna()), ""), "median_seconds": rows["seconds"].median()}
-        entry |= {f"n_with_{column}": usable[column].count() for column in ("ise", *_MEANS)}
-        errors = usable.get("held_out_rmse", pd.Series(dtype=float))
-        entry |= {"held_out_rmse": errors.mean(), "held_out_rmse_mcse": errors.sem()}
-        pointwise = usable.get("pointwise_coverage", pd.Series(dtype=float))
-        entry |= {"pointwise_coverage": pointwise.mean(), "pointwise_coverage_mcse": pointwise.sem()}
-        summary.append(entry | {"n_with_pointwise_coverage": pointwise.count()})
-    return pd.DataFrame(summary)
-
-
-def power(estimates: pd.DataFrame, terms: Sequence[str], alpha: float) -> pd.DataFrame:
-    """How often each covariate's test rejects, with Wilson's 95% interval. An unusable fit does not reject."""
-    table = []
-    for term in terms:
-        for names, rows, usable in groups(estimates):
-            n, count = len(rows), int((usable[f"p_{term}"] < alpha).sum())
-            centre, half = count + _Z**2 / 2, _Z * np.sqrt(count * (n - count) / n + _Z**2 / 4)
-            limits = [max(centre - half, 0) / (n + _Z**2), (centre + half) / (n + _Z**2)]
-            table.append(
-                [*names.values(), term, n, len(usable), count / n, np.sqrt(count * (n - count) / n**3), *limits]
-            )
-    columns = ["method", "criterion", "term", "n_fits", "n_ok", "power", "power_mcse", "ci_low", "ci_high"]
-    return pd.DataFrame(table, columns=columns)
-
-
-def paired(estimates: pd.DataFrame, truth: Mapping[str, float]) -> pd.DataFrame:
-    """Differences between two methods on the data sets where both converged: of squared errors, and of ISE."""
-    losses = {}
-    for names, _, usable in groups(estimates):
-        rows = usable.set_index("replicate")
-        squares = {name: (rows[name] - value) ** 2 for name, value in truth.items() if not name.startswith("mu")}
-        losses[names["method"], names["criterion"]] = pd.DataFrame(squares | {"ise": rows["ise"]})
-    table = []
-    for first, second in combinations(losses, 2):
-        if first[1] == second[1] and is_told_f(first[0]) == is_told_f(second[0]):
-            gaps = (losses[first] - losses[second]).dropna(how="all")
-            table += [
-                {"first": first[0], "second": second[0], "criterion": first[1], "n_both": gaps[name].count()}
-                | {"measure": name, "difference": gaps[name].mean(), "mcse": gaps[name].sem()}
-                for name in gaps
-            ]
-    replicates = estimates["replicate"].nunique()
-    for row in table:
-        row["replicates_needed"] = replicates_to_settle(row["difference"], row["mcse"], replicates)
-    columns = ["first", "second", "criterion", "n_both", "measure", "difference", "mcse", "replicates_needed"]
-    return pd.DataFrame(table, columns=columns)
+MEAN = Measure(mean, lambda values, _: values)
+RATE = Measure(rate, lambda values, _: values)
+SPREAD = Measure(empirical_se, lambda values, sd: (values - values.mean()) ** 2 / (2 * sd or 1))
+ROOT_MEAN_SQUARE = Measure(model_se, lambda values, root: values**2 / (2 * root or 1))

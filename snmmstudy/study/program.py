@@ -3,22 +3,26 @@
 import atexit
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from tempfile import gettempdir
 from typing import IO, Any
+from uuid import uuid4
 
-from snmmstudy.errors import InputError, ProgramError
+from snmmstudy.errors import InputError, MachineError, ProgramError
 from snmmstudy.study import watchdog
 
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")}
 ONE_THREAD["VECLIB_MAXIMUM_THREADS"] = "1"  # Apple's Accelerate, which threadpoolctl cannot limit later
 _SCRIPTS = (".r", ".py", ".jl", ".sh")
 _INLINE_CODE = ("-c", "-e", "-m")
-_TAIL = 500  # bytes of standard error
+_SEARCHED, _SHOWN = 100_000, 500  # letters at the end of standard error
 
 
 def checked(command: object) -> list[str]:
@@ -48,13 +52,26 @@ def _script(words: Sequence[str]) -> str | None:
     return None
 
 
-def run(words: Sequence[str], scratch: Path) -> None:
-    """Run a command with no shell. `scratch` is a temporary folder, which is removed if this process is killed."""
-    # One thread, as on a worker, so that no result depends on n_jobs.
-    environment = os.environ | ONE_THREAD
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder, which is removed even if this process is killed."""
+    scratch = Path(gettempdir()) / f"snmmstudy-{uuid4().hex}"
+    _tell(_lifeline(), scratch, 0)
+    try:
+        scratch.mkdir(mode=0o700)
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        _tell(_lifeline(), scratch, None)
+
+
+def run(words: Sequence[str], scratch: Path, log: Path | None = None) -> str:
+    """Run a command with no shell, and return any warnings. Its standard error goes to `log`, or into `scratch`."""
+    # One thread, as on a worker, so that no result depends on n_jobs. Its own temporary files go with ours.
+    environment = os.environ | ONE_THREAD | dict.fromkeys(("TMPDIR", "TMP", "TEMP"), str(scratch))
     lifeline = _lifeline()
     # A pipe would keep us waiting for any child that the program leaves running.
-    with (scratch / "stderr").open("w+b") as errors:
+    with (log or scratch / "stderr").open("w+b") as errors:
         process = subprocess.Popen(
             [shutil.which(words[0]) or words[0], *words[1:]],  # Windows would not find a .bat or .cmd by itself
             stdin=subprocess.DEVNULL,
@@ -69,10 +86,15 @@ def run(words: Sequence[str], scratch: Path) -> None:
         finally:
             watchdog.end_group(process.pid)
             process.wait()
-        _tell(lifeline, scratch, None)
-        if status:
-            ending = f"exited with status {status}" if status > 0 else f"was killed by signal {-status}"
-            raise ProgramError(f"{Path(words[0]).name} {ending}: {_tail(errors)}".removesuffix(": "))
+        _tell(lifeline, scratch, 0)
+        errors.seek(max(errors.seek(0, os.SEEK_END) - _SEARCHED, 0))
+        text = errors.read().decode(errors="replace")
+    if status < 0:  # as by a lack of memory, or a scheduler
+        raise MachineError(f"{Path(words[0]).name} was killed by signal {-status}")
+    if status:
+        raise ProgramError(f"{Path(words[0]).name} exited with status {status}: {_cause(text)}".removesuffix(": "))
+    warning = re.search(r"^.*warning", text, re.MULTILINE | re.IGNORECASE)
+    return _one_line(text[warning.start() :])[:_SHOWN] if warning else ""
 
 
 def _own_group() -> dict[str, Any]:
@@ -82,13 +104,15 @@ def _own_group() -> dict[str, Any]:
     return {"start_new_session": True}
 
 
-def _tail(file: IO[bytes]) -> str:
-    """The end of a file, as one printable line."""
-    start = max(file.seek(0, os.SEEK_END) - _TAIL, 0)
-    file.seek(start)
-    text = file.read().decode(errors="replace")
-    printable = "".join(letter if letter.isprintable() else " " for letter in text)
-    return "..." * (start > 0) + " ".join(printable.split())
+def _cause(text: str) -> str:
+    """From R's last ``Error`` line on, since its warnings follow that; or else the end of the text."""
+    if starts := [found.start() for found in re.finditer(r"^(Error|ERROR)\b", text, re.MULTILINE)]:
+        return _one_line(text[starts[-1] :])[:_SHOWN]
+    return "..." * (len(text) > _SHOWN) + _one_line(text[-_SHOWN:])
+
+
+def _one_line(text: str) -> str:
+    return " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())
 
 
 @cache

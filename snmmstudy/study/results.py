@@ -1,23 +1,20 @@
-"""Reading a result folder back as DataFrames."""
+"""What a run leaves: its tables, and for a study of the user's own, a table and a figure for a paper."""
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from snmmstudy.config.settings import SIMULATIONS, Settings
-from snmmstudy.errors import FitWarning, InputError, listing
-from snmmstudy.formats import files
-from snmmstudy.study import folders, measures, points, standard_errors, store
-from snmmstudy.study.stopping import StoppingRule
+from snmmstudy.errors import InputError, check_choice
+from snmmstudy.formats.files import unpacking
+from snmmstudy.study import performance
+from snmmstudy.study.store import FILE, Store
+from snmmstudy.study.tables import Table, measures_table
 
-THEORY = "theory.json"
-_TEXT = ("method", "criterion", "status", "message", "top_atom", "band", "unidentified", "noise")
-Part = tuple[Path, dict[str, Any]]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Unfinished(InputError):
@@ -31,6 +28,7 @@ class Results:
     manifest: dict[str, Any]
     tables: dict[str, pd.DataFrame]
     stopped_at: int | None = None  # the number of replicates at which `target_mcse` was reached
+    level: float = 0.95
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         return self.tables[name]
@@ -40,159 +38,97 @@ class Results:
             raise AttributeError(f"these results have no {name!r}; they have {', '.join(vars(self).get('tables', ()))}")
         return self.tables[name]
 
+    @property
+    def has_estimands(self) -> bool:
+        """Whether these are the results of a `Study`, or of a sweep of such studies."""
+        return "estimand" in self.tables.get("summary", ())
 
-def load_results(folder: str | PathLike[str]) -> Results:
-    """Read what a run stored, finished or not.
+    def measures(self) -> list[str]:
+        """The performance measures that some method has."""
+        return [name for name in performance.MEASURES if self._summary([], None)[name].notna().any()]
 
-    Returns
-    -------
-    Results
-        A simulation has the tables ``estimates``, ``summary``, ``curves`` and ``paired``. A power study adds ``power``,
-        and ``target_mcse`` adds ``precision``.
-        A single fit has ``parameters``, ``subjects``, ``fitted`` and ``curve``, and the theory ``events``, ``rates``,
-        ``designs`` and ``coherence``. A sweep or ``paper`` stacks its parts' tables, with a column for each swept key
-        or the part.
+    def _summary(self, measures: Sequence[str], estimand: str | Sequence[str] | None) -> pd.DataFrame:
+        if not self.has_estimands:
+            raise InputError("table and plot are for a Study, or +experiment=study; see this folder's report instead")
+        for name in measures:
+            check_choice("measure", name, performance.MEASURES)
+        known = self.summary["estimand"].unique().tolist()
+        chosen = known if estimand is None else [estimand] if isinstance(estimand, str) else estimand
+        for name in chosen:
+            check_choice("estimand", name, known)
+        return self.summary[self.summary["estimand"].isin(chosen)]
 
-    Examples
-    --------
-    >>> import subprocess, sys
-    >>> from snmmstudy import load_results
-    >>> settings = ["+experiment=semiparam", "methods=[lasso_saem]", "replicates=2", "n_jobs=1", "output_dir=out"]
-    >>> run = subprocess.run([sys.executable, "-m", "snmmstudy.run", *settings], check=True, capture_output=True)
-    >>> load_results("out").estimates["replicate"].tolist()
-    [0, 1]
-    """
-    folder = Path(folder).expanduser()
-    manifest = folders.read_manifest(folder)
-    kind = manifest["experiment"]
-    if kind in (*SIMULATIONS, "power"):
-        return _simulation(folder, manifest)
-    if kind == "theory":
-        with files.unpacking(folder / THEORY, "the theory's results"):
-            tables = {name: pd.DataFrame(rows) for name, rows in files.read_json(_stored(folder, THEORY)).items()}
-    elif kind in ("fit", "auction"):
-        tables = {
-            name: _read_csv(_stored(folder, f"{name}.csv")) for name in ("parameters", "subjects", "fitted", "curve")
-        }
-    else:
-        tables = stack(parts(folder))[0]
-    return Results(manifest, tables)
+    def table(
+        self,
+        measures: str | Sequence[str] | None = None,
+        versus: str | None = None,
+        estimand: str | Sequence[str] | None = None,
+    ) -> Table:
+        """Some measures across the grid, each with its Monte Carlo error in brackets.
 
+        Parameters
+        ----------
+        measures : list of str, optional
+            Any of ``bias, empirical_se, model_se, rmse, coverage, width, rejection``, and for curves ``ise,
+            whole_coverage, excludes_zero``. By default, all that some method has.
+        versus : str, optional
+            A method. Each measure then gets a column of its paired difference from that method's.
+        estimand : str or list of str, optional
+            By default, all.
 
-def stack(found: Sequence[Part]) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    """The parts' tables one below another, and the names of the columns that tell the parts apart."""
-    loaded, unfinished = [], []
-    for path, values in found:
-        try:
-            loaded.append((values, load_results(path).tables))
-        except Unfinished:
-            unfinished.append(path.name)
-    if found and not loaded:
-        raise Unfinished(f"'{found[0][0].parent}' holds no finished fit yet; run its command again")
-    if unfinished:
-        warnings.warn(
-            f"In '{found[0][0].parent}', the tables leave out {listing(unfinished)}, with no finished fit yet.",
-            FitWarning,
-            stacklevel=3,
-        )
-    taken = {column for _, tables in loaded for table in tables.values() for column in table}
-    names = {key: f"swept.{key}" if key in taken else key for values, _ in loaded for key in values}
-    stacks: dict[str, list[pd.DataFrame]] = {}
-    for values, tables in loaded:
-        for name, table in tables.items():
-            labels = pd.DataFrame({names[key]: values[key] for key in names}, table.index)
-            stacks.setdefault(name, []).append(pd.concat([labels, table], axis=1))
-    return {name: pd.concat(tables, ignore_index=True) for name, tables in stacks.items()}, list(names.values())
+        Returns
+        -------
+        Table
+            A DataFrame of text, with ``to_latex``, ``to_markdown`` and ``write``; its ``numbers`` are in full.
+        """
+        chosen = self.measures() if measures is None else [measures] if isinstance(measures, str) else list(measures)
+        summary = self._summary(chosen, estimand)
+        if versus is not None:
+            check_choice("method in versus", versus, summary["method"].unique())
+            if len(differences := performance.paired(self.estimates, self.level, versus)):
+                summary = summary.merge(differences, how="left")
+        return measures_table(summary, chosen, versus)
 
+    def plot(
+        self,
+        measure: str | Sequence[str],
+        x: str | None = None,
+        column: str | None = None,
+        row: str | None = None,
+        estimand: str | Sequence[str] | None = None,
+    ) -> "Figure":
+        """A measure against one of the grid's keys, with a line for each method and bars of two Monte Carlo errors.
 
-def parts(folder: Path) -> list[Part]:
-    """The folders within a sweep or `paper` that have been started, each with the values that set it apart."""
-    manifest = folders.read_manifest(folder)
-    if manifest["experiment"] == "sweep":
-        return [(folder / point.folder, points.shown(point.values)) for point in points.stored(folder)]
-    names, key = manifest.get("parts", []), "noise_kind" if manifest["experiment"] == "robustness" else "experiment"
-    return [(folder / name, {key: name}) for name in names if (folder / name / folders.MANIFEST).exists()]
+        `column` and `row` each name another key, or ``"estimand"``, whose values get panels. Several measures get a
+        row of panels each, and so does every value of a key that is not named: nothing is averaged over.
+        """
+        from snmmstudy.study.plots import measures_figure  # Matplotlib is slow to import, and workers never need it
+
+        chosen = [measure] if isinstance(measure, str) else list(measure)
+        return measures_figure(self._summary(chosen, estimand), chosen, x, column, row, self.level)
 
 
-def _read_csv(path: Path) -> pd.DataFrame:
-    with files.unpacking(path, "a table that the report writes"):
-        return pd.read_csv(path, dtype={"subject": str}, keep_default_na=False, na_values=[""])
-
-
-def _stored(folder: Path, name: str) -> Path:
+def stored(folder: Path, name: str) -> Path:
+    """A file that a finished run has."""
     if not (folder / name).exists():
         raise Unfinished(f"'{folder}' has no {name} yet; run its command again")
     return folder / name
 
 
-def _simulation(folder: Path, manifest: dict[str, Any]) -> Results:
-    """The fits that the last run asked for, as far as its targets needed them, and their summaries."""
-    settings = folders.read_settings(folder)
-    with store.Store(_stored(folder, store.FILE).parent) as fits:
-        context, rows = fits.context, fits.rows()
-    truth, terms = estimands(settings, context)
-    with files.unpacking(folder / store.FILE, "a study's fits"):
-        estimates = tabulate(rows, settings, list(truth), terms)
-    if estimates.empty:
-        raise Unfinished(f"'{folder}' holds no finished fit yet; run its command again")
-    rule = StoppingRule(settings, list(truth), terms)
-    if stopped_at := rule.stop(estimates):
-        # Built anew, so that no column's type depends on the rows that are left out.
-        estimates = tabulate([row for row in rows if row["replicate"] < stopped_at], settings, list(truth), terms)
-    tables = {"estimates": estimates, "summary": measures.summarise(estimates, truth)}
-    tables |= {"curves": measures.summarise_curves(estimates), "paired": measures.paired(estimates, truth)}
-    if settings.name == "power":
-        tables["power"] = measures.power(estimates, terms, 1 - settings.level)
-        meanings = tables["summary"]["parameter"].map(context["meanings"])
-        tables["summary"] = standard_errors.at_the_end(tables["summary"].assign(meaning=meanings))
-    if settings.targets:
-        tables["precision"] = rule.table(estimates)
-    return Results(manifest, tables, stopped_at)
+def read_study(folder: Path, manifest: dict[str, Any]) -> Results:
+    """The fits that the last run of a `Study` asked for, and their summary. No code of the user's is run."""
+    with Store(stored(folder, FILE).parent) as store, unpacking(folder / FILE, "a study's fits"):
+        context = store.context
+        estimates = performance.tabulate(store, context) if context else pd.DataFrame()
+        if estimates.empty:
+            raise Unfinished(f"'{folder}' holds no finished fit yet; run its command again")
+        tables = {"estimates": estimates, "summary": performance.summarise(estimates, context["level"])}
+        return Results(manifest, tables, context["stopped_at"], context["level"])
 
 
-def estimands(settings: Settings, context: Mapping[str, Any]) -> tuple[dict[str, float], list[str]]:
-    """A study's true parameters by name, and the covariates that it tests."""
-    pilot = context if settings.name == "power" else {}
-    return pilot.get("truth", settings.truth.parameters()), pilot.get("terms", [])
-
-
-def tabulate(stored: Iterable[dict[str, Any]], settings: Settings, names: list[str], terms: list[str]) -> pd.DataFrame:
-    """The stored rows that the settings ask for, in their order, as in ``estimates.csv``."""
-    columns = [
-        "replicate",
-        "method",
-        "criterion",
-        "status",
-        "message",
-        "seconds",
-        *names,
-        "ise",
-        "coverage",
-        "n_atoms",
-        "top_atom",
-    ]
-    columns += [
-        "band",
-        "band_width",
-        "simultaneous_coverage",
-        "spline_df",
-        "iterations",
-        *(f"covers_{name}" for name in names),
-        "unidentified",
-        "noise",
-        "held_out_rmse",
-        *(f"p_{term}" for term in terms),
-        *(f"{prefix}_{name}" for prefix in ("std_error", "ci_low", "ci_high") for name in names),
-        "pointwise_coverage",
-    ]
-    rows: list[list[Any]] = [
-        [row.get(column) for column in columns]
-        for row in stored
-        if row["replicate"] < settings.replicates
-        and row["method"] in settings.methods
-        and row["criterion"] in settings.criteria
-    ]
-    rows.sort(key=lambda row: (row[0], settings.methods.index(row[1]), settings.criteria.index(row[2])))
-    table = pd.DataFrame(rows, columns=columns).astype({name: float for name in columns[1:] if name not in _TEXT})
-    # Release 0.1.0 stored a missing band as one that covers nothing.
-    return table.assign(coverage=table["coverage"].where(table["band_width"].notna()))
+def hopeless_methods(estimates: pd.DataFrame) -> list[str]:
+    """A sentence on each method all of whose fits failed, with the first cause."""
+    failed = estimates[estimates["status"] == "error"]
+    worked = estimates.loc[estimates["status"] != "error", "method"].unique()
+    firsts = failed[~failed["method"].isin(worked)].drop_duplicates("method")
+    return [f"All fits of {row['method']} failed. The first: {row['message']}" for row in firsts.to_dict("records")]

@@ -1,10 +1,11 @@
-"""A study's fits, in SQLite: each is stored in one transaction as it ends, so a crash loses only those under way."""
+"""A study's fits, in SQLite: they are stored as they end, in transactions, so a crash loses only those under way."""
 
 import json
 import os
 import shutil
 import sqlite3
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
@@ -16,7 +17,15 @@ from snmmstudy.errors import InputError
 
 FILE = "fits.sqlite"
 READ_ONLY = "make the folder and its files writable, or work on a writable copy of it"
-_ALWAYS = {"replicate": int, "method": str, "criterion": str, "status": str, "message": str}
+_ALWAYS = {"replicate": int, "method": str, "status": str, "message": str}
+# A task's variant is in the column `criterion`, where the first format had it.
+_FIT = "replicate INTEGER, method TEXT, criterion TEXT, row TEXT, details TEXT"
+_TABLES = {
+    "fits": f"{_FIT}, PRIMARY KEY (replicate, method, criterion)",
+    "context": "id INTEGER PRIMARY KEY, value TEXT",
+    "fingerprints": "method TEXT PRIMARY KEY, fingerprint TEXT",
+    "set_aside": f"{_FIT}, reason TEXT, date TEXT",
+}
 
 
 class Task(NamedTuple):
@@ -24,10 +33,10 @@ class Task(NamedTuple):
 
     replicate: int
     method: str
-    criterion: str
+    variant: str  # a point of the grid; in the paper's studies, the criterion
 
     def __str__(self) -> str:
-        return f"replicate {self.replicate} of {self.method} ({self.criterion})"
+        return f"replicate {self.replicate} of {self.method}" + f" ({self.variant})" * bool(self.variant)
 
 
 class Record(NamedTuple):
@@ -64,13 +73,10 @@ class Store:
             self.connection = stack.enter_context(closing(sqlite3.connect(address, timeout=60, uri=True)))
             if self.connection.execute("SELECT 1 FROM sqlite_master WHERE type IN ('view', 'trigger')").fetchone():
                 raise ValueError("it holds more than tables")
-            found = self.connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'context'").fetchone()
-            kind = "" if writable or found else "TEMP"
-            self.connection.executescript(
-                f"CREATE {kind} TABLE IF NOT EXISTS fits (replicate INTEGER, method TEXT, criterion TEXT, row TEXT,"
-                " details TEXT, PRIMARY KEY (replicate, method, criterion));"
-                f"CREATE {kind} TABLE IF NOT EXISTS context (id INTEGER PRIMARY KEY, value TEXT);"
-            )
+            found = {name for (name,) in self.connection.execute("SELECT name FROM sqlite_master")}
+            kind = "" if writable else "TEMP"
+            missing = [f"CREATE {kind} TABLE {name} ({_TABLES[name]});" for name in _TABLES if name not in found]
+            self.connection.executescript(f"BEGIN; {' '.join(missing)} COMMIT;")
             self._held = stack.pop_all()
 
     @contextmanager
@@ -95,19 +101,41 @@ class Store:
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
         self._held.close()
 
-    def add(self, record: Record) -> None:
-        """Store a fit for good."""
-        values = (*record.task, json.dumps(record.row), json.dumps(record.details))
+    def add(self, records: Iterable[Record]) -> None:
+        """Store some fits for good."""
+        values = [(*record.task, json.dumps(record.row), json.dumps(record.details)) for record in records]
         with self._explained(), self.connection:
-            self.connection.execute("INSERT OR REPLACE INTO fits VALUES (?, ?, ?, ?, ?)", values)
+            self.connection.executemany("INSERT OR REPLACE INTO fits VALUES (?, ?, ?, ?, ?)", values)
 
-    def rows(self) -> list[dict[str, Any]]:
-        """Every fit's row."""
+    def items(self) -> Iterator[tuple[Task, dict[str, Any]]]:
+        """Every fit and its row, read one at a time."""
         with self._explained():
-            rows = [dict(json.loads(row)) for (row,) in self.connection.execute("SELECT row FROM fits")]
-            if any(not isinstance(row[key], kind) for row in rows for key, kind in _ALWAYS.items()):
-                raise ValueError("a row is not a fit's")
-            return rows
+            for replicate, method, variant, text in self.connection.execute(
+                "SELECT replicate, method, criterion, row FROM fits"
+            ):
+                row = json.loads(text)
+                if not all(isinstance(row[key], kind) for key, kind in _ALWAYS.items()):
+                    raise ValueError("a row is not a fit's")
+                yield Task(replicate, sys.intern(method), sys.intern(variant)), row
+
+    @property
+    def fingerprints(self) -> dict[str, dict[str, str]]:
+        """By method, that of the code which made its fits."""
+        with self._explained():
+            return {
+                name: dict(json.loads(text)) for name, text in self.connection.execute("SELECT * FROM fingerprints")
+            }
+
+    def renew(self, method: str, fingerprint: dict[str, str], reason: str | None) -> None:
+        """Record a method's fingerprint. With a `reason`, its fits so far move to the table ``set_aside``."""
+        with self._explained(), self.connection:
+            if reason is not None:
+                copy = "INSERT INTO set_aside SELECT *, ?, datetime() FROM fits WHERE method = ?"
+                self.connection.execute(copy, (reason, method))
+                self.connection.execute("DELETE FROM fits WHERE method = ?", (method,))
+            self.connection.execute(
+                "INSERT OR REPLACE INTO fingerprints VALUES (?, ?)", (method, json.dumps(fingerprint))
+            )
 
     def _first(self, query: str, *values: object) -> dict[str, Any]:
         with self._explained():
@@ -117,7 +145,7 @@ class Store:
     def details(self, task: Task) -> dict[str, Any]:
         """One fit's details; empty if it failed or is missing."""
         query = "SELECT details FROM fits WHERE replicate = ? AND method = ? AND criterion = ?"
-        return self._first(query, int(task.replicate), task.method, task.criterion)
+        return self._first(query, int(task.replicate), task.method, task.variant)
 
     @property
     def context(self) -> dict[str, Any]:

@@ -12,10 +12,10 @@ import weakref
 from contextlib import suppress
 from typing import IO, Any
 
+from joblib import wrap_non_picklable_objects
+
 from snmmstudy.errors import MachineError
-from snmmstudy.study import replicate
-from snmmstudy.study.builders import report_failed_trial
-from snmmstudy.study.power import Pilot
+from snmmstudy.study import recording
 from snmmstudy.study.store import Record, Task
 
 _own = threading.local()
@@ -49,53 +49,49 @@ def _send(pipe: IO[bytes], message: Any) -> None:
     pipe.flush()
 
 
-def run(study: replicate.Simulated | Pilot, task: Task) -> Record:
-    """`study.run`, or the record of a fit that took longer than the time limit."""
-    settings = study.settings
-    assert settings.time_limit is not None
+def run(fits: Any, time_limit: float, task: Task) -> Record:
+    """`fits.run`, or the record of a fit that took longer than the time limit."""
+    # The user's functions may be a notebook's, which plain pickle cannot send.
+    packed = pickle.dumps(wrap_non_picklable_objects(fits, keep_wrapper=False))
     for _ in range(2):
         child = _own.child = getattr(_own, "child", None) or _Child()
         _own.child = None  # until it has answered
-        if child.ask(study, task, False) is None:
+        if child.ask(packed, task, None) is None:
             raise MachineError("the process for a timed fit cannot start")
         started = time.monotonic()
-        if (answer := child.ask(study, task, True)) is not None:
+        if (answer := child.ask(None, task, time_limit)) is not None:
             _own.child = child
             if isinstance(answer, MachineError):
                 raise answer
             return answer
         child.close()
-        if (seconds := time.monotonic() - started) >= settings.time_limit:
-            record = replicate.failure(
-                task, f"The fit was stopped at time_limit, {settings.time_limit:g} seconds.", seconds
-            )
-            return record._replace(row=record.row | {"time_limit": settings.time_limit})
-    return replicate.died(task)
+        if (seconds := time.monotonic() - started) >= time_limit:
+            record = recording.failure(task, f"The fit was stopped at time_limit, {time_limit:g} seconds.", seconds)
+            return record._replace(row=record.row | {"time_limit": time_limit})
+    return recording.died(task)
 
 
 def _serve() -> None:
     """Answer until the parent has gone. Loading and compiling come first, and are not timed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    answers, prepared = os.fdopen(os.dup(1), "wb"), []
+    answers, rehearsed = os.fdopen(os.dup(1), "wb"), set()
     os.dup2(2, 1)  # a method may print
     with open(os.devnull, "w") as nowhere, suppress(EOFError, BrokenPipeError):
         while True:
-            study, task, timed = pickle.load(sys.stdin.buffer)
-            settings = study.settings
+            packed, task, time_limit = pickle.load(sys.stdin.buffer)
             answer: Any = True
-            if timed:
-                faulthandler.dump_traceback_later(settings.time_limit, file=nowhere, exit=True)
+            if time_limit is None:
+                fits = pickle.loads(packed)
+                if task.method not in rehearsed:
+                    rehearsed.add(task.method)
+                    fits.rehearse(task.method)
+            else:
+                faulthandler.dump_traceback_later(time_limit, file=nowhere, exit=True)
                 try:
-                    answer = study.run(task)
+                    answer = fits.run(task)
                 except MachineError as error:
                     answer = error
                 faulthandler.cancel_dump_traceback_later()
-            elif (settings, task.method) not in prepared:
-                prepared.append((settings, task.method))
-                try:
-                    study.rehearse(task.method)
-                except Exception as error:  # the timed fit follows, and records its own failure
-                    report_failed_trial(error)
             _send(answers, answer)
 
 

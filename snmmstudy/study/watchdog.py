@@ -1,7 +1,7 @@
 """A process that ends the programs of a worker which was killed, and so could not end them itself.
 
-It is run as a script, with the standard library alone. Each line of its input is ``[folder, process id]`` when a
-program starts, and ``[folder, null]`` when that has ended. The input closes however the worker dies.
+It is run as a script, with the standard library alone. Each line of its input is ``[folder, process id]``, with 0
+while no program runs in it, or ``[folder, null]`` once it is removed. The input closes however the worker dies.
 """
 
 import json
@@ -34,7 +34,8 @@ def _watch() -> None:
         else:
             running[folder] = leader
     for folder, leader in running.items():
-        end_group(leader)
+        if leader:
+            end_group(leader)
         shutil.rmtree(folder, ignore_errors=True)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from snmmstudy import load_results
-from snmmstudy.study import folders
+from snmmstudy.runs import folders
 from tests.helpers import QUICK, ROOT, cli, estimates, run
 
 

@@ -8,7 +8,7 @@ import pytest
 from snmmstudy import FitWarning, load_results
 from snmmstudy.config.settings import short_hash
 from snmmstudy.run import compose
-from snmmstudy.study import folders, points
+from snmmstudy.runs import folders, points
 from tests.helpers import QUICK, contents, run
 
 SWEEP = ["-m", *QUICK, "replicates=1", "saem.iterations=20", "saem.burn_in=10"]

@@ -13,7 +13,7 @@ from snmmstudy.estimation.tuning.curves import CurvePrior
 from snmmstudy.estimation.tuning.limits import number
 from snmmstudy.estimation.tuning.records import Tuning
 from snmmstudy.run import compose
-from snmmstudy.study.builders import build_estimator
+from snmmstudy.runs.builders import build_estimator
 from tests.helpers import ROOT, run
 
 STUDY = ["+experiment=semiparam", "methods=[joint_saem]", "replicates=1", "n_jobs=1", "joint.max_iterations=20"]

@@ -8,12 +8,14 @@ import pandas as pd
 import pytest
 
 from snmmstudy.config import reading
+from snmmstudy.config.experiments import EXPERIMENTS, FIT_OPTIONS
 from snmmstudy.config.sections import Group
-from snmmstudy.config.settings import EXPERIMENTS, STUDY_METHODS
 from snmmstudy.errors import InputError
+from snmmstudy.estimation.tuning.registry import METHODS, STUDY_METHODS
+from snmmstudy.paper import auction, simulation, theory, validation
 from snmmstudy.report.build import build
 from snmmstudy.run import _plan, compose
-from snmmstudy.study import builders, simulation, single_fit, theory
+from snmmstudy.runs import builders
 from tests.helpers import ROOT, bumps, run
 
 PILOT = f"truth.fit={ROOT}/tests/formats/fit-v1.zip"
@@ -85,16 +87,19 @@ def idle(declared, seen):
 
 
 def test_the_tables_are_complete():
-    assert set(reading.EXPERIMENT_READS) == set(EXPERIMENTS) and set(reading.METHOD_READS) == set(STUDY_METHODS)
-    assert reading.EXPERIMENT_READS["robustness"] == reading.EXPERIMENT_READS["semiparam"]  # which its parts are
+    assert set(EXPERIMENTS) == {path.stem for path in (ROOT / "conf/experiment").glob("*.yaml")}
+    assert all(
+        callable(entry.step(name)) for entry in EXPERIMENTS.values() for name in (*entry.steps, "load", "report")
+    )
+    assert EXPERIMENTS["robustness"].reads == EXPERIMENTS["semiparam"].reads  # which its parts are
 
 
 @pytest.mark.parametrize("name", ["parametric", "semiparam", "power", "theory", "fit", "auction"])
 def test_an_experiment_reads_what_its_row_says(name, here, monkeypatch):
     bumps(n_subjects=6).to_csv("a.csv")
     bids = bumps(n_subjects=6).set_axis(["auction", "day", "root_price"], axis=1)
-    monkeypatch.setattr(single_fit.auction, "load_auctions", lambda *_: (bids.assign(price=1.0), 6, 6))
-    monkeypatch.setattr(single_fit.validation, "_closing", lambda *_: [])
+    monkeypatch.setattr(auction.auction, "load_auctions", lambda *_: (bids.assign(price=1.0), 6, 6))
+    monkeypatch.setattr(validation, "_closing", lambda *_: [])
     quick = ["methods=[snm]", "snm.max_iterations=2"]
     own = {"power": [PILOT], "theory": ["theory.draws=2"], "fit": [*FILE, *quick, "compare=ends"]}
     own["auction"] = [*quick, "data.path=a.csv", "auction.held_out=0.6"]
@@ -103,18 +108,16 @@ def test_an_experiment_reads_what_its_row_says(name, here, monkeypatch):
     monkeypatch.setattr(theory, "_rates", lambda *_: [])
     settings = compose([f"+experiment={name}", *SHORT, *own.get(name, quick)])
     with watched(settings) as seen:
-        if name in ("fit", "auction"):
-            single_fit.run(settings, single_fit.read_source(settings), here)
-        else:
-            (theory if name == "theory" else simulation).run(settings, here)
+        data = settings.experiment.step("read")(settings)[0] if "read" in settings.experiment.steps else None
+        settings.experiment.step("run")(settings, data, here)
     # Building a method looks at these, and the next test tells whether they change it.
-    looked_at = ["estimators", "covariates", *reading.FIT_OPTIONS, "saem.max_iterations"] * ("snm" in settings.methods)
+    looked_at = ["estimators", "covariates", *FIT_OPTIONS, "saem.max_iterations"] * ("snm" in settings.methods)
     looked_at += ["compare"]  # which is refused outside +experiment=fit
     if name == "power":  # whether the model is written in Python, and a fallback for the pilot's truth
         looked_at += ["model", "truth.mu", "truth.gamma", "truth.sigma2"]
     assert not uncovered(seen, [*reading.keys_read(settings), *looked_at])
-    in_the_report = {"level"} if name == "auction" else set()
-    assert idle(reading.EXPERIMENT_READS[name], seen) == in_the_report
+    in_the_report = {"auction": {"level"}, "fit": {"quantities"}}.get(name, set())
+    assert idle(EXPERIMENTS[name].reads, seen) == in_the_report
 
 
 CHANGES = (
@@ -132,6 +135,7 @@ def test_a_method_changes_with_what_its_row_says_and_nothing_else():
 
     usual = compose(["+experiment=semiparam"])
     changed = {word.partition("=")[0]: compose(["+experiment=semiparam", word]) for word in CHANGES.split()}
-    for method, row in reading.METHOD_READS.items():
+    for method in STUDY_METHODS:
+        row = reading.method_reads(METHODS[method])
         matter = {key for key, settings in changed.items() if options(settings, method) != options(usual, method)}
         assert not uncovered(matter, row) and not idle(row, matter), method

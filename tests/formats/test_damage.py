@@ -16,7 +16,8 @@ from snmmstudy import SNMM, InputError, load, load_results, read_table
 from snmmstudy.data import auction
 from snmmstudy.formats import files
 from snmmstudy.report.build import build
-from snmmstudy.study import folders
+from snmmstudy.runs import folders
+from snmmstudy.study import manifests
 from tests.data.test_reader import CLEAN, FORMS, NAMES
 from tests.helpers import ROOT, bumps, run
 
@@ -155,7 +156,7 @@ def test_a_read_only_folder_gets_advice_that_works(folder, monkeypatch):
         raise PermissionError(13, "Permission denied")
 
     monkeypatch.setattr(folders.FileLock, "acquire", refuse)
-    with pytest.raises(InputError, match="Permission denied.*writable copy"), folders.locked(folder):
+    with pytest.raises(InputError, match="Permission denied.*writable copy"), manifests.locked(folder):
         pass
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from snmmstudy.report import atom_claims, auction_claims, bias_claims, claims, sweep_claims
+from snmmstudy.paper.reports import atom_claims, auction_claims, bias_claims, claims, sweep_claims
+from snmmstudy.paper.truth import Yardstick
 from snmmstudy.report.page import Page
 from snmmstudy.run import compose
-from snmmstudy.study.builders import BOXES, build_dictionary
-from snmmstudy.study.truth import Yardstick
+from snmmstudy.runs.builders import BOXES, build_dictionary
 from tests.helpers import QUICK, run
 
 TRUTH = {"gamma1": 1.0, "gamma2": 1.0, "gamma3": 1.0, "sigma2": 1.0}

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from snmmstudy.report import comparison
+from snmmstudy.paper.reports import comparison
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from snmmstudy.formats.style import literal, panels, styled
 from snmmstudy.report.page import Page
 from snmmstudy.report.rendering import render
-from snmmstudy.report.style import literal, panels, styled
 
 USERS_SETTINGS = [
     {"text.usetex": True},

@@ -1,5 +1,5 @@
 from snmmstudy import SNMM
-from snmmstudy.study.builders import rehearse
+from snmmstudy.runs.builders import rehearse
 from tests.helpers import bumps
 
 

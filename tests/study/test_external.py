@@ -17,11 +17,11 @@ from sklearn.base import clone
 
 from snmmstudy import ExternalEstimator, InputError, load_results
 from snmmstudy.errors import MachineError
+from snmmstudy.paper import replicate
+from snmmstudy.paper.truth import Yardstick, simulate
 from snmmstudy.report.build import build
 from snmmstudy.run import compose
-from snmmstudy.study import replicate
 from snmmstudy.study.store import Task
-from snmmstudy.study.truth import Yardstick, simulate
 from tests.helpers import QUICK, ROOT, bumps, command, run
 
 PROGRAM = [sys.executable, "-I", "-S", str(ROOT / "tests/study/rival.py")]

@@ -14,10 +14,11 @@ import pytest
 
 from snmmstudy import load_results
 from snmmstudy.errors import MachineError
+from snmmstudy.paper import replicate
+from snmmstudy.paper.truth import simulate
 from snmmstudy.run import compose
-from snmmstudy.study import fanout, replicate
+from snmmstudy.study import fanout, recording
 from snmmstudy.study.store import Task
-from snmmstudy.study.truth import simulate
 from tests.helpers import QUICK, ROOT, command, run
 
 FIRSTS = np.array([simulate(compose(QUICK), r)["response"][0] for r in range(4)])
@@ -59,7 +60,7 @@ def test_a_fit_that_never_ends_costs_one_row(here):
     assert (rows["status"] == "error").tolist() == (FIRSTS > LAST).tolist()
     stopped = rows.iloc[FIRSTS.argmax()].to_dict() | {"time_limit": 2}
     assert "time_limit, 2 seconds" in stopped["message"]
-    finals = [replicate.is_final(stopped, compose([*QUICK, f"time_limit={limit}"])) for limit in ("null", 2, 3)]
+    finals = [recording.is_final(stopped, limit) for limit in (None, 2, 3)]
     assert finals == [True, True, False]
 
 
@@ -77,7 +78,7 @@ def test_faults_of_the_machine_are_tried_again(here, fault, text):
 def test_a_statistical_failure_stands_and_a_fault_that_was_stored_does_not(here, capsys):
     run(*odd("singular", above=HALF))
     with closing(sqlite3.connect("out/fits.sqlite")) as connection, connection:
-        row = replicate.failure(Task(int(FIRSTS.argmin()), "odd", "reml"), "MemoryError: ").row
+        row = recording.failure(Task(int(FIRSTS.argmin()), "odd", "reml"), "MemoryError: ").row
         connection.execute("UPDATE fits SET row = ? WHERE replicate = ?", (json.dumps(row), row["replicate"]))
     run(*odd("singular", above=HALF))
     assert "3 of 4 fits are stored; 1 to do" in capsys.readouterr().err
@@ -88,7 +89,7 @@ def test_workers_that_cannot_start_leave_no_rows(monkeypatch):
     monkeypatch.setitem(fanout.ONE_THREAD, "PYTHONHOME", "/nowhere")
     kept, tasks = [], [Task(r, "odd", "reml") for r in range(3)]
     with pytest.raises(MachineError, match="cannot start"):
-        fanout.fan_out(tasks, replicate.died, kept.append, replicate.died, 2, None)
+        fanout.fan_out(tasks, recording.died, kept.extend, recording.died, 2, None)
     assert kept == []
 
 

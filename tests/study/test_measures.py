@@ -4,10 +4,10 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import expit
 
+from snmmstudy.paper import replicate, summaries
+from snmmstudy.paper.truth import Yardstick, simulate
 from snmmstudy.run import compose
-from snmmstudy.study import measures, replicate
-from snmmstudy.study.builders import build_curve, build_estimator
-from snmmstudy.study.truth import Yardstick, simulate
+from snmmstudy.runs.builders import build_curve, build_estimator
 
 SECOND = compose(["+experiment=semiparam"])
 
@@ -16,12 +16,12 @@ def test_summaries_by_hand_leave_out_failed_fits():
     rows = {"replicate": [0, 1, 2, 3] * 2, "method": ["a"] * 4 + ["b"] * 4, "sigma2": [1, 2, 6, 99, 2, 2, 2, 2.0]}
     table = pd.DataFrame(rows).assign(criterion="ml", status="ok", unidentified=None, covers_sigma2=1.0, ise=0.0)
     table.loc[3, "status"] = "not_converged"
-    first = measures.summarise(table, {"sigma2": 2.0}).iloc[0]
+    first = summaries.summarise(table, {"sigma2": 2.0}).iloc[0]
     assert (first["n_ok"], first["n_fits"], first["mean"], first["bias"]) == (3, 4, 3, 1)
     assert first["mse"] == pytest.approx(17 / 3) and first["ci_high"] == pytest.approx(
         3 + 1.96 * np.sqrt(7 / 3), abs=1e-3
     )
-    pair = measures.paired(table, {"sigma2": 2.0}).iloc[0]
+    pair = summaries.paired(table, {"sigma2": 2.0}).iloc[0]
     assert (pair["n_both"], pair["difference"]) == (3, pytest.approx(17 / 3))
     assert pair["mcse"] == pytest.approx(np.std([1, 0, 16], ddof=1) / np.sqrt(3))
 

@@ -6,9 +6,9 @@ import pytest
 from statsmodels.stats.proportion import proportion_confint
 
 from snmmstudy import NLME, SNMM, InputError, load_results
+from snmmstudy.paper import summaries
+from snmmstudy.paper.power import Pilot
 from snmmstudy.run import compose
-from snmmstudy.study import measures
-from snmmstudy.study.power import Pilot
 from snmmstudy.study.store import Task
 from tests import cases
 from tests.helpers import cli
@@ -64,7 +64,7 @@ def test_a_failed_fit_is_no_rejection():
     rows = pd.DataFrame(
         {"method": "m", "criterion": "reml", "status": ["ok"] * 4 + ["error"], "p_x": [0.01, 0, 0.5, 0, 0]}
     )
-    found = measures.power(rows, ["x"], 0.05).iloc[0]
+    found = summaries.power(rows, ["x"], 0.05).iloc[0]
     assert found["power"] == 0.6
     assert [found["ci_low"], found["ci_high"]] == pytest.approx(proportion_confint(3, 5, method="wilson"))
 

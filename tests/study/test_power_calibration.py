@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from snmmstudy import SNMM
+from snmmstudy.paper.power import Pilot
 from snmmstudy.run import compose
-from snmmstudy.study.power import Pilot
 from snmmstudy.study.store import Task
 from tests import cases
 from tests.helpers import over_seeds

@@ -11,9 +11,10 @@ from contextlib import closing, suppress
 import pandas as pd
 import pytest
 
+from snmmstudy.paper.truth import simulate
 from snmmstudy.run import compose
-from snmmstudy.study import folders
-from snmmstudy.study.truth import simulate
+from snmmstudy.runs import folders
+from snmmstudy.study import manifests
 from tests.helpers import QUICK, ROOT, cli, command, estimates
 
 
@@ -87,7 +88,7 @@ def test_other_settings_a_busy_folder_and_a_strangers_files_are_refused(copy, tm
     before = {path: path.read_bytes() for path in copy.rglob("*.*")}
     errors = cli(*QUICK, "seed=2", "lasso.gamma=1", f"output_dir={copy}", fails=True).stderr
     assert "seed was 1 and is now 2" in errors and "lasso.gamma" in errors
-    with folders.locked(copy):
+    with manifests.locked(copy):
         assert "in use" in cli(*QUICK, f"output_dir={copy}", fails=True).stderr
     assert before == {path: path.read_bytes() for path in copy.rglob("*.*")}
     (tmp_path / "summary.csv").write_text("mine")

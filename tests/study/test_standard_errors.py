@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 
 from snmmstudy import load_results
-from snmmstudy.report import calibration, nested_loop
+from snmmstudy.paper import replicate, summaries
+from snmmstudy.paper.reports import calibration
+from snmmstudy.report import nested_loop
 from snmmstudy.run import compose
-from snmmstudy.study import folders, measures, replicate
+from snmmstudy.runs import folders
 from snmmstudy.study.store import Task
 from tests.helpers import QUICK, ROOT, run
 
@@ -19,7 +21,7 @@ NEW = ["model_se", "model_se_relative_error", "bias_eliminated_coverage"]
 
 def summary_of(**columns):
     always = {"method": "a", "criterion": "ml", "unidentified": None, "covers_x": 1.0}
-    return measures.summarise(pd.DataFrame({"status": "ok"} | always | columns), {"x": 0.0}).iloc[0]
+    return summaries.summarise(pd.DataFrame({"status": "ok"} | always | columns), {"x": 0.0}).iloc[0]
 
 
 def test_the_measures_by_hand():
@@ -95,6 +97,6 @@ def test_the_nested_loop_runs_through_the_first_key_slowest():
 def test_a_sweep_of_three_keys_has_nested_loops(here, monkeypatch, third, expected):
     names = []
     monkeypatch.setattr("snmmstudy.report.page.Page.figure", lambda page, name, *rest: names.append(name))
-    monkeypatch.setattr("snmmstudy.report.simulation._figures", lambda *arguments: None)
+    monkeypatch.setattr("snmmstudy.paper.reports.simulation._figures", lambda *arguments: None)
     run("-m", *QUICK, "replicates=1", "seed=1,2", "lasso.gamma=1,2", third, "output_dir=out")
     assert sum(name.endswith("nested_loop") for name in names) == expected

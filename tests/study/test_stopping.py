@@ -9,12 +9,14 @@ import pandas as pd
 import pytest
 
 from snmmstudy import load_results
-from snmmstudy.report import claims
+from snmmstudy.paper import summaries
+from snmmstudy.paper.reports import claims
+from snmmstudy.paper.results import tabulate
+from snmmstudy.paper.stopping import StoppingRule
+from snmmstudy.paper.truth import simulate
 from snmmstudy.run import compose
 from snmmstudy.study import measures
-from snmmstudy.study.results import tabulate
-from snmmstudy.study.stopping import BATCH, StoppingRule
-from snmmstudy.study.truth import simulate
+from snmmstudy.study.stopping import BATCH
 from tests.helpers import QUICK, command, estimates, run
 from tests.report.test_claims import TRUTH, fits
 from tests.study.test_external import rival
@@ -93,5 +95,5 @@ def test_the_replicates_that_would_settle_a_claim_and_a_comparison():
     expected = 100 * (2 * 7 / np.sqrt(79) / 0.5) ** 2
     (claim,) = [x for x in claims.second_study(table, TRUTH, {}) if "gamma2" in x.claim and x.n_fits]
     assert claim.verdict == claims.UNDECIDED and expected < claim.replicates_needed < expected + 3
-    assert measures.paired(table, {"gamma2": 1.0})["replicates_needed"][0] == np.ceil(expected)
+    assert summaries.paired(table, {"gamma2": 1.0})["replicates_needed"][0] == np.ceil(expected)
     assert np.isnan(measures.replicates_to_settle(gap=0.21, error=0.1, replicates=100))

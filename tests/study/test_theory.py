@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from snmmstudy.study import assumptions, theory
+from snmmstudy.paper import assumptions, theory
 
 
 def test_constants_of_an_equicorrelated_gram_matrix():

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from snmmstudy import InputError, load_results
+from snmmstudy.paper.replicate import Simulated, Task
+from snmmstudy.paper.truth import simulate, simulate_with_held_out
 from snmmstudy.run import compose
-from snmmstudy.study.replicate import Simulated, Task
-from snmmstudy.study.truth import simulate, simulate_with_held_out
 from tests.helpers import cli
 
 RELEASED = [0.1544141821322234, 1.458953380364052]

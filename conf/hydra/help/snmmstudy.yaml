@@ -15,6 +15,7 @@ template: |
     fit          your own file
     robustness   the four methods under white, correlated, uneven and contaminated noise
     power        new data like a pilot's (truth.fit=fit.zip): power, bias and coverage
+    study        your own generator, methods and estimands: --config-dir . +experiment=study +plugin=mine
 
   Examples
     python -m snmmstudy.run +experiment=semiparam replicates=20 'methods=[lasso_saem,snm]'
@@ -24,7 +25,8 @@ template: |
   Common settings
     output_dir=DIR     where to write; the same command resumes an interrupted study
     seed=1  replicates=100  n_jobs=-1 (all cores)
-    target_mcse.bias=0.01   stop at this Monte Carlo error; also coverage, power, ise
+    target_mcse.bias=0.01   stop at this Monte Carlo error; also coverage, power, rejection, ise
+    redo=NAME          fit one method again
     methods=[...]      joint_saem, lasso_saem, semi_saem, snm; in simulations also lasso_saem_boxes, known_saem, known_nlme
     criteria=[...]     reml, ml
     model=NAME         shape_invariant, circadian (with model.period=24 for hours), sitar, custom

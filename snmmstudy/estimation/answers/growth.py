@@ -176,7 +176,8 @@ def highest(velocities: Array, allowed: Array, inside: Array | bool) -> Array:
 def _peaks(fit: Fitted, settings: Sequence[At], between: Sequence[Any] | None, target: str) -> list[Peak]:
     """The peak of each setting's velocity, between two of the user's times or else within the data."""
     observed, ends = fit.problem.panel.times, read_between(fit, between)
-    times = np.linspace(*(ends or (observed.min(), observed.max())), 801)
+    first, last = ends or (observed.min(), observed.max())
+    times = np.linspace(first, last, 801)
     low, high = ends or np.quantile(observed, [0.02, 0.98])
     velocities = ask(fit, settings, target, times[:0]).each(lambda curves: slopes(fit, curves, times))
     return [find_peak(times, each[0], each[1:], (times >= low) & (times <= high)) for each in velocities]

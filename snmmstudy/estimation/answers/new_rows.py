@@ -89,7 +89,7 @@ def rows_apart(fit: Fitted, frame: pd.DataFrame) -> tuple[Array, Rows | None]:
         return order, None
     check_scale(fit.problem.response_scale, panel.responses, frame.index[order].tolist(), fit.data.response)
     values = {name: row_values(column(frame.iloc[order], name)) for name in fit.covariates.values}
-    covariates, changing = fit.covariates.encode({"": order, **values})
+    covariates, changing = fit.covariates.encode({"": order.tolist(), **values})
     groups = None if fit.data.curve_by is None else group_numbers(fit.data, values[fit.data.curve_by])
     responses = fit.problem.response_scale.forward(panel.responses)
     panel = replace(panel, subjects=np.arange(len(order)), responses=responses, groups=groups)

@@ -194,14 +194,16 @@ def _predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level
         notes += unusable
     elif data.response in frame and len(new_rows):
         sources = observation_rows(new_rows, data.names)[0]
-    places = {id_text(ids[code]): np.flatnonzero(rows.subjects == code) for code in np.unique(rows.subjects[known < 0])}
-    wanted = {label: rows.take(own) for label, own in places.items()}
+    rows_of = {
+        id_text(ids[code]): np.flatnonzero(rows.subjects == code) for code in np.unique(rows.subjects[known < 0])
+    }
+    wanted = {label: rows.take(own) for label, own in rows_of.items()}
     is_peeking = False
     for relatives, newcomers in _newcomers(fit, new_rows, sources, wanted, given is not None):
         is_peeking |= given is None and any(each.seen for each in newcomers.values())
         answers = predict_newcomers(fit, list(newcomers.values()), relatives)
         for label, answer in zip([label for label in newcomers if label in wanted], answers, strict=True):
-            store(places[label], *answer)
+            store(rows_of[label], *answer)
     if len(new_rows):
         values = {name: covariate_values(new_rows[name]).tolist() for name in fit.covariates.columns}
         notes += extrapolation.covariate_notes(fit, values)

@@ -22,7 +22,7 @@ from snmmstudy.estimation.results.population import At
 
 COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value"]
 Function = Callable[[Any, Array], float]
-_POINTS = 201
+POINTS = 201
 
 
 # Each takes the times (n,) and the curves (1 + D, n), the estimate first, and gives a number for each curve.
@@ -110,7 +110,8 @@ class Quantity:
         """The model's t at which the curves are needed; by default, where all the groups were seen."""
         if self.kind == "value":
             return read_times(fit, self.time)[1]
-        return np.linspace(*(read_between(fit, self.between) or shared_range(fit, groups)), _POINTS)
+        first, last = read_between(fit, self.between) or shared_range(fit, groups)
+        return np.linspace(first, last, POINTS)
 
     def of(self, fit: Fitted, t: Array, curves: Array) -> Array:
         """Its value for each of the curves (m, n). A time is a number in the user's units, or in days."""
@@ -120,8 +121,12 @@ class Quantity:
             if np.ndim(values[0]) or np.asarray(values[0]).dtype.kind not in "biuf":
                 raise InputError(f"the function {self.name!r} must return one number, and gave {values[0]!r}")
             return np.array(values, float)
+        return self.named(t + fit.data.clock.centre, curves)
+
+    def named(self, times: Array, curves: Array) -> Array:
+        """The same for a named quantity, at times (n,) that are plain numbers."""
         arguments = {"value": self.value, "fraction": self.fraction} if self.kind == "time_to" else {}
-        return NAMED[self.kind](t + fit.data.clock.centre, curves, **arguments)
+        return NAMED[str(self.kind)](times, curves, **arguments)
 
 
 def estimate(
@@ -201,7 +206,7 @@ def pairwise(
     groupings = categories(fit.data)
     if term not in groupings:
         raise InputError(
-            f"{term!r} does not divide this fit into groups; those that do: {listing(groupings) or 'none'}"
+            f"{term!r} does not divide this fit into groups; those that do: {listing(list(groupings)) or 'none'}"
         )
     groups, asked = groupings[term], Quantity(quantity, between, time, value, fraction)
     chosen = [(later, first) for first, later in combinations(groups, 2) if pairs == "all" or first == groups[0]]

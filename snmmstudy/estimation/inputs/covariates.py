@@ -177,6 +177,12 @@ class Covariates:
             )
         return self.n_own + np.flatnonzero(is_named)
 
+    def testable(self) -> list[str]:
+        """The covariates that are used, and then each term that is not all that one of them has."""
+        names = sorted(set().union(*self.reads))
+        whole = [self.places_of(name).tolist() for name in names]
+        return names + [term for term in dict.fromkeys(self.labels) if self.places_of(term).tolist() not in whole]
+
     def notes(self) -> list[str]:
         """Warnings of formulas that probably do not say what was meant."""
         notes = [note for formula in self._formulas for note in formula.notes]

@@ -17,18 +17,16 @@ from snmmstudy.estimation.models.response_scales import SCALES
 from snmmstudy.estimation.noise.request import AUTO, WHITE, NoiseRequest, resolve_request
 from snmmstudy.estimation.saem.schedule import AutomaticSchedule, FixedSchedule, Schedule
 from snmmstudy.estimation.tuning.records import Tuning
+from snmmstudy.estimation.tuning.registry import METHODS, Method
 
 Given = Mapping[str, Any]  # an estimator's parameters, as the user set them
-METHODS = ("joint_saem", "lasso_saem", "semi_saem", "snm")
-NOISE_METHODS = ("joint_saem", "saem")
-SPLINE_METHODS = ("semi_saem", "snm")
 
 
 @dataclass(frozen=True)
 class Options:
     """What `SNMM` and `NLME` share, for p effects."""
 
-    method: str
+    method: Method
     restricted: bool
     full: bool
     random: Array  # (p,)
@@ -86,7 +84,7 @@ def check_options(given: Given, effects: Sequence[str], methods: Sequence[str]) 
     variances = vector(given["start_variances"], len(effects), "start_variances", positive=True)
     residual = vector(given["start_residual_variance"], 1, "start_residual_variance", positive=True)
     return Options(
-        method=given["method"],
+        method=METHODS[given["method"]],
         restricted=given["criterion"] == "reml",
         full=given["covariance"] == "full",
         random=random,
@@ -95,7 +93,7 @@ def check_options(given: Given, effects: Sequence[str], methods: Sequence[str]) 
         start_residual_variance=None if residual is None else float(residual[0]),
         n_sweeps=_count(given["n_sweeps"], "n_sweeps") or 2,
         verbose=bool(given["verbose"]),
-        noise=_noise(given["noise"], given["method"]),
+        noise=_noise(given["noise"], METHODS[given["method"]]),
         tuning=Tuning.of(given["tuning"]),
         reference=dict(given["reference"] or {}),
         **counts,
@@ -106,9 +104,9 @@ def check_curve_options(given: Given, n_effects: int) -> CurveOptions:
     """Check the options of the curve."""
     check_choice("response_scale", given["response_scale"], (*SCALES, "auto"))
     check_choice("smoothing", given["smoothing"], ("gcv", "gml"))
-    if given["dictionary"] is not None and given["method"] in SPLINE_METHODS:
+    if given["dictionary"] is not None and not METHODS[given["method"]].has_atoms:
         raise InputError(f"{given['method']} fits a smoothing spline; a dictionary is for joint_saem and lasso_saem")
-    if given["curve_by"] is not None and (given["method"] != "joint_saem" or given["dictionary"] is not None):
+    if given["curve_by"] is not None and (not METHODS[given["method"]].draws_f or given["dictionary"] is not None):
         raise InputError("curve_by is for joint_saem, with its default dictionary")
     vector(given["lasso_gamma"], 1, "lasso_gamma", positive=True)
     start = given["start"]
@@ -126,15 +124,15 @@ def check_curve_options(given: Given, n_effects: int) -> CurveOptions:
     )
 
 
-def capable(method: str) -> str:
+def capable(method: Method) -> str:
     """The same estimator's method that takes any noise, and censoring."""
-    return "method='saem'" if method == "linearisation" else "joint_saem"
+    return "method='saem'" if method.is_told_f else "joint_saem"
 
 
-def _noise(value: object, method: str) -> NoiseRequest:
-    request = (AUTO if method == "joint_saem" else WHITE) if value is None else resolve_request(value)
-    if request != WHITE and method not in NOISE_METHODS:
-        raise InputError(f"{method} takes white noise only, and not '{request}'; {capable(method)} takes any")
+def _noise(value: object, method: Method) -> NoiseRequest:
+    request = (AUTO if method.draws_f else WHITE) if value is None else resolve_request(value)
+    if request != WHITE and not method.takes_any_noise:
+        raise InputError(f"{method.name} takes white noise only, and not '{request}'; {capable(method)} takes any")
     return request
 
 

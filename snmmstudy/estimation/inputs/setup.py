@@ -16,7 +16,7 @@ from snmmstudy.estimation.inputs.cycles import LEAST_TIMES, cycle_notes, startin
 from snmmstudy.estimation.inputs.formulas import formula_columns
 from snmmstudy.estimation.inputs.groups import with_groups
 from snmmstudy.estimation.inputs.observations import Observations, check_fittable, check_scale, gather
-from snmmstudy.estimation.inputs.options import NOISE_METHODS, CurveOptions, Options, capable
+from snmmstudy.estimation.inputs.options import CurveOptions, Options, capable
 from snmmstudy.estimation.models.effects import Structure
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.models.response_scales import ResponseScale
@@ -72,9 +72,9 @@ def set_up_curve(
 
     padding = (0, len(covariates.terms))  # from the p means to the q fixed effects
     anchored = roles.unidentified.copy()
-    if not curve.anchor and options.method != "snm":
+    if not curve.anchor and not options.method.is_linearised:
         anchored &= ~random | (np.arange(len(effects)) == roles.log_amplitude)
-    shrinkage = _shrinkage(covariates, roles.natural_units) * (options.method != "snm")
+    shrinkage = _shrinkage(covariates, roles.natural_units) * (not options.method.is_linearised)
     fixed_names = [f"mu{k + 1}" for k in range(len(effects))]
     labels = Labels(effects, fixed_names, numbered=True)
     problem = _problem(scaled, covariates, options, labels, roles.natural_units, winsorised)
@@ -126,8 +126,8 @@ def _problem(
     data: Observations, covariates: Covariates, options: Options, own: Labels, natural_units: Array, winsorised: Panel
 ) -> Problem:
     """With nothing anchored or shrunk. `own` and `natural_units` are those of the model's own effects."""
-    if data.cluster is not None and options.method in ("snm", "linearisation"):
-        raise InputError(f"{options.method} has one level, and takes no cluster; {capable(options.method)} does")
+    if data.cluster is not None and options.method.is_linearised:
+        raise InputError(f"{options.method.name} has one level, and takes no cluster; {capable(options.method)} does")
     n_fixed = len(covariates.targets)
     structure = Structure(
         covariates=covariates.matrix,
@@ -162,10 +162,10 @@ def with_varying(covariates: Covariates, natural_units: Array) -> Array:
 def _winsorised(data: Observations, options: Options) -> Panel:
     """The panel from which the starting values come: if the tails may be heavy, without its gross outliers."""
     panel = data.panel
-    if panel.censored is not None and options.method not in NOISE_METHODS:
+    if panel.censored is not None and not options.method.takes_any_noise:
         raise InputError(
             f"{data.response!r} is censored in row {data.rows[np.flatnonzero(panel.censored)[0]]}, and "
-            f"{options.method} takes no censored responses; {capable(options.method)} does"
+            f"{options.method.name} takes no censored responses; {capable(options.method)} does"
         )
     if not options.noise.may_have_outliers:
         return panel

@@ -80,6 +80,6 @@ def covariate_notes(fit: Fitted, asked: Mapping[str, Sequence[Any]]) -> list[str
         if (distances > (0.5 + _FAR) * np.ptp(fitted) + 1e-9 * np.abs(fitted).max()).any():
             notes.append(
                 f"The fitted values of {name!r} run from {fitted.min():g} to {fitted.max():g}, and "
-                f"{float(values[np.nanargmax(distances)]):g} is far outside them. An answer there is an extrapolation."
+                f"{float(values[int(np.nanargmax(distances))]):g} is far outside them. An answer there is an extrapolation."
             )
     return notes

@@ -126,5 +126,5 @@ def _search_timings(setup: Setup, model: Model) -> Array:
     grid = sorted(range(-tuning.phase_steps, tuning.phase_steps + 1), key=abs)
     for column in shifts * (tuning.phase_rounds if len(shifts) > 1 else 1):
         changes = units[column - problem.n_own] * np.array(grid)
-        fixed[column] += changes[np.argmin([misfit(column, change) for change in changes])]
+        fixed[column] += changes[np.argmin([misfit(int(column), change) for change in changes])]
     return fixed

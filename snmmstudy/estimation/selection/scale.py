@@ -39,7 +39,7 @@ def select(data: Observations, model: Model, options: Options, curve: CurveOptio
         if gain > tuning.scale_warning:
             advised = replace(start.setup.data, notes=[*start.setup.data.notes, _advice(data, gain)])
             start = replace(start, setup=replace(start.setup, data=advised))
-    return with_noise(start, options, mean_is_known=False) if options.method == "joint_saem" else start
+    return with_noise(start, options, mean_is_known=False) if options.method.draws_f else start
 
 
 def _score(start: Selection, model: Model) -> float:

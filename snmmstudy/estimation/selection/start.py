@@ -43,7 +43,7 @@ def find_start(setup: Setup, model: Model, options: Options, curve: CurveOptions
     variance = options.start_residual_variance
     is_given = curve.start is not None and covariance is not None and variance is not None
     pilot, score, choices = None, None, list[Choice]()
-    if options.method == "joint_saem":
+    if options.method.draws_f:
         (setup, pilot), score, choices = pilots.best_pilot(setup, model)
     elif not is_given or setup.covariates.terms or (model.period is None and curve.dictionary is None):
         setup, pilot = pilots.aligned(setup, model, is_joint=False)

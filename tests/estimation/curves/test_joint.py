@@ -11,8 +11,8 @@ from snmmstudy.estimation.curves.cholesky_updates import Factor
 from snmmstudy.estimation.curves.prior import AtomPrior
 from snmmstudy.estimation.curves.smoothness import Smoothness
 from snmmstudy.estimation.tuning.curves import CurvePrior
+from snmmstudy.paper import replicate
 from snmmstudy.run import compose
-from snmmstudy.study import replicate
 from tests.helpers import bumps
 
 

@@ -10,7 +10,7 @@ from snmmstudy.estimation.dictionary.dictionaries import default_dictionary
 from snmmstudy.estimation.dictionary.rows import reduce_rows
 from snmmstudy.estimation.dictionary.table import tabulate
 from snmmstudy.run import compose
-from snmmstudy.study.builders import build_dictionary
+from snmmstudy.runs.builders import build_dictionary
 
 
 def of_experiment(name):

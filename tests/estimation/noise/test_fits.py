@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from snmmstudy import NLME, SNMM, InputError
+from snmmstudy.paper.truth import simulate
 from snmmstudy.run import compose
-from snmmstudy.study.truth import simulate
 from tests import cases
 from tests.helpers import bumps, dataset, reference
 

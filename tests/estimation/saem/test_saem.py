@@ -70,7 +70,7 @@ def test_the_papers_step_sizes_and_last_curves():
     schedule = FixedSchedule(80, 50, 8, 2)
     assert [schedule.step_size(k) for k in (1, 50, 51, 52, 80)] == [1, 1, 1, 1 / 2, 1 / 30]
     fit = SNMM("shape_invariant", "lasso_saem", n_iterations=100, burn_in=60, n_chains=3, random_state=0).fit(bumps())
-    draws, band = fit.curve_draws([4.0, 5.0]), fit.curve([4.0, 5.0], band="monte_carlo")
+    draws, band = fit.curve_draws([4.0, 5.0], kept=True), fit.curve([4.0, 5.0], band="monte_carlo")
     assert draws.shape == (24, 2) and len(fit.trace_) == 100
     np.testing.assert_allclose(band["estimate"], draws.mean(axis=0))
     np.testing.assert_allclose(band["upper"] - band["estimate"], 1.959964 * stats.sem(draws), rtol=1e-6)

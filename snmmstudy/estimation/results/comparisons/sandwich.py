@@ -103,8 +103,8 @@ class Sandwich:
         scores = self._scores @ basis
         shares = totals_by(groups, scores[:, :, None] * scores[:, None])
         counts = np.unique(groups, return_counts=True)[1]
-        variance = np.sum(_wishart_variances(shares) / np.maximum(counts - 1, 1))
-        variance += _wishart_variances(basis.T @ self._alone @ basis)
+        variance = float(np.sum(_wishart_variances(shares) / np.maximum(counts - 1, 1)))
+        variance += float(_wishart_variances(basis.T @ self._alone @ basis))
         return size * (size + 1) / max(variance, 1e-9)
 
     def test(self, contrasts: Array, groups: Array) -> FTest:

@@ -28,7 +28,7 @@ def time_basis(fit: Fitted, size: int) -> Basis:
         return lambda t: np.ones((1, len(t)))
     degree = min(3, max(size - 2, 1))
     if size == len(times):  # one function for each time, so the knots must be those of interpolation
-        inner = np.convolve(times[1:-1], np.ones(degree) / degree, "valid") if size > 2 else []
+        inner = np.convolve(times[1:-1], np.ones(degree) / degree, "valid") if size > 2 else times[:0]
         knots = np.concatenate([times[:1], inner, times[-1:]])
     else:
         knots = np.quantile(times, np.linspace(0, 1, size - degree + 1))

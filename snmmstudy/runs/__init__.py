@@ -1,0 +1,1 @@
+"""From typed settings to a result folder, and back. Start with `plan.py`."""
