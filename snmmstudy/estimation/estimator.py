@@ -165,7 +165,7 @@ class MixedEffectsEstimator:
             try:
                 trial.fit(frame, **columns).curve()
             except (ArithmeticError, np.linalg.LinAlgError) as error:  # the study's fits record their own failures
-                print(f"warning: a short trial fit failed ({error}); the study goes on", file=sys.stderr)
+                print(f"warning: a short trial fit failed ({error!r}); the study goes on", file=sys.stderr)
 
     def _adopt(self, fit: Fitted, warn: bool = True) -> Self:
         solution, labels, own = fit.solution, fit.problem.labels, fit.problem.n_own

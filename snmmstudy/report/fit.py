@@ -187,9 +187,9 @@ def _results(page: Page, fits: Mapping[str, Fit], level: float) -> list[str]:
         page.figure("contrast", caption, fit_figures.contrasts(fit, level))
         answers.contrast_table(page, fit, level)
         caption = (
-            f"The mean curves, which a trial reports, with pointwise {percent} bands. They do not assume that the groups "
-            "share a shape. The marks are the observed means, on the fitted scale; they leave a curve where subjects "
-            "drop out for their values, or where other covariates differ."
+            f"The mean curves, which a trial reports, with pointwise {percent} bands. They do not assume that the "
+            "groups share a shape. The marks are the observed means, on the fitted scale; they leave a curve where "
+            "subjects drop out for their values, or where other covariates differ."
         )
         page.figure("means", caption, fit_figures.mean_curves(fit, level))
         warnings += group_answers.disagreements(fit)

@@ -66,7 +66,7 @@ def check(settings: Settings, source: Source) -> None:
     """Refuse options that a method cannot take, or that do not suit the data."""
     for _, arguments in map(read_quantity, settings.quantities or ()):
         check_choice("target", arguments.get("target", "typical"), TARGETS)
-        Quantity(*(arguments.get(key) for key in ("quantity", "between", "time", "value", "fraction")))
+        Quantity(arguments["quantity"], *(arguments.get(key) for key in ("between", "time", "value", "fraction")))
     for method in settings.methods:
         estimator = build_estimator(settings, method, settings.criteria[0], np.random.default_rng(0))
         estimator._prepare(source.frame, source.names)

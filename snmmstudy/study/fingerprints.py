@@ -103,17 +103,22 @@ def _parts(thing: Any, is_root: bool) -> Iterable[Any]:
         return thing.__code__, thing.__defaults__, thing.__kwdefaults__, _names_used(thing)
     if isinstance(thing, type) and _is_own(thing):
         members = vars(thing).items()
-        own = {
-            name: value for name, value in members if not name.startswith(("__", "_abc")) or inspect.isfunction(value)
-        }
+        own = {name: value for name, value in members if _is_written_out(name, value)}
         return thing.__bases__, own
     if hasattr(thing, "__wrapped__"):  # by a cache, a compiler or the like
         return (thing.__wrapped__,)
     if isinstance(thing, type) or inspect.isroutine(thing) or isinstance(thing, np.ufunc):
-        return (getattr(thing, "__qualname__", thing.__name__),)
+        return (getattr(thing, "__qualname__", getattr(thing, "__name__", "")),)
     if hasattr(thing, "get_params"):
         return type(thing), thing.get_params(deep=False)
     return type(thing), _attributes(thing)
+
+
+def _is_written_out(name: str, member: Any) -> bool:
+    """Whether a class's member is the user's own, and not one that Python or a base class has added."""
+    if isinstance(member, FunctionType | staticmethod | classmethod | property | cached_property):
+        return True
+    return not name.startswith(("__", "_abc", "_sklearn")) and not inspect.ismethoddescriptor(member)
 
 
 def _attributes(thing: Any) -> dict[str, Any]:

@@ -78,8 +78,9 @@ def covariate_notes(fit: Fitted, asked: Mapping[str, Sequence[Any]]) -> list[str
             continue
         distances = np.abs(np.asarray(values, float) - (fitted.min() + fitted.max()) / 2)
         if (distances > (0.5 + _FAR) * np.ptp(fitted) + 1e-9 * np.abs(fitted).max()).any():
+            farthest = float(values[int(np.nanargmax(distances))])
             notes.append(
                 f"The fitted values of {name!r} run from {fitted.min():g} to {fitted.max():g}, and "
-                f"{float(values[int(np.nanargmax(distances))]):g} is far outside them. An answer there is an extrapolation."
+                f"{farthest:g} is far outside them. An answer there is an extrapolation."
             )
     return notes

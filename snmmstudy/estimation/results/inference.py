@@ -104,7 +104,8 @@ def _widened(fit: Fitted, errors: Array, df: Array) -> tuple[Array, Array]:
             [bool(reads & fit.covariates.reads[place - fit.problem.n_own]) for reads in fit.covariates.reads]
         )
         own_df = sandwich.degrees_of_freedom(contrast, unit_groups(fit, weights, same_covariates))
-        error = errors[place] * np.sqrt(robust.item() / model.item())
+        # The regression's own coefficient is how far the fit lies from an estimate that does not trust its weights.
+        error = errors[place] * np.sqrt((robust.item() + sandwich.coefficients[place] ** 2) / model.item())
         if error * stdtrit(own_df, 0.975) > errors[place] * stdtrit(df[place], 0.975):
             errors[place], df[place] = error, own_df
     return errors, df

@@ -39,7 +39,9 @@ _UNKNOWN = "No cause is established. Among this many cells, a gap of this size s
 
 def published() -> dict[str, Any]:
     """The paper's figures. Only reports read them."""
-    return dict(json.loads(resources.files("snmmstudy.report").joinpath("published.json").read_text(encoding="utf-8")))
+    return dict(
+        json.loads(resources.files("snmmstudy.paper.reports").joinpath("published.json").read_text(encoding="utf-8"))
+    )
 
 
 def _rounding_variance(printed: str) -> float:

@@ -15,10 +15,10 @@ from scipy.special import chdtri, ndtri, stdtrit
 from snmmstudy.errors import check_choice
 from snmmstudy.estimation.base.numerics import Array, even_normals, symmetric_root
 from snmmstudy.estimation.problem.means import CurveShape
-from snmmstudy.estimation.results.comparisons.mean_curves import MeanCurves, blind_weights
+from snmmstudy.estimation.results.comparisons.mean_curves import MeanCurves, blind_weights, grouping_effects
 from snmmstudy.estimation.results.comparisons.sandwich import Sandwich
 from snmmstudy.estimation.results.comparisons.terms import regress, unit_groups
-from snmmstudy.estimation.results.comparisons.weights import Weights, secants
+from snmmstudy.estimation.results.comparisons.weights import Weights, responses, secants
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.population import (
     At,
@@ -64,7 +64,7 @@ def effects_regression(fit: Fitted) -> tuple[Sandwich, Weights]:
         rows = fitted_rows(fit)
         weights = Weights(fit, rows)
         columns = weights.slopes[fit.covariates.acts_on] * rows.covariates.T
-        return regress(fit, weights, columns, fit.responses - mean_curve(fit, rows)), weights
+        return regress(fit, weights, columns, responses(fit) - mean_curve(fit, rows)), weights
 
     return fit.remember("effects regression", make)
 
@@ -126,8 +126,12 @@ class DataCurves(Comparison):
 
     def _curves(self, rows: Rows, is_first: bool) -> Array:
         means = MeanCurves.of(self.fit)
-        estimate = means.estimate(rows) - (blur(self.fit, rows) if self.target == "typical" else 0)
-        return self._with_t_tails(estimate, means.errors(rows))
+        estimate, errors = means.estimate(rows), means.errors(rows)
+        if self.target == "mean":
+            return self._with_t_tails(estimate, errors)
+        own, common = blur(self.fit, rows), blur(self.fit, rows.blind_to(grouping_effects(self.fit)))
+        # How the groups differ in it rests on the model alone, so a 95% band allows that they do not.
+        return self._with_t_tails(estimate - own, errors + means.spare_normals * (own - common) / 2)
 
 
 class ModelCurves(Comparison):

@@ -21,6 +21,7 @@ from snmmstudy.estimation.results.comparisons.mean_curves import (
 )
 from snmmstudy.estimation.results.comparisons.sandwich import FTest, Sandwich
 from snmmstudy.estimation.results.comparisons.terms import crossed, distinct_terms, time_basis, unit_groups
+from snmmstudy.estimation.results.comparisons.weights import responses
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.population import Rows, fitted_rows, mean_curve
 
@@ -50,7 +51,7 @@ def _test(fit: Fitted, term: str, target: str) -> FTest:
     else:
         curve, directions = _blind_slopes(fit, places)
         changes = directions[fit.covariates.acts_on] * covariates.T
-        tested, residuals = changes[places], fit.responses - curve
+        tested, residuals = changes[places], responses(fit) - curve
         nuisance.append(np.delete(changes, places, axis=0))
 
     nuisance_span = _span(_unit_length(weights.whiten(np.vstack(nuisance))))
@@ -69,7 +70,7 @@ def _residuals_blind_to(fit: Fitted, places: Array) -> Array:
     if hidden[places].all():
         return baseline_residuals(fit)
     hidden[places] = True
-    return fit.responses - mean_curve(fit, fitted_rows(fit).blind_to(hidden))
+    return responses(fit) - mean_curve(fit, fitted_rows(fit).blind_to(hidden))
 
 
 def _blind_slopes(fit: Fitted, places: Array) -> tuple[Array, Array]:

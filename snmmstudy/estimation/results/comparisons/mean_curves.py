@@ -16,16 +16,16 @@ from snmmstudy.estimation.base.numerics import Array, even_normals, symmetric_ro
 from snmmstudy.estimation.inputs.groups import categories
 from snmmstudy.estimation.results.comparisons.sandwich import Sandwich
 from snmmstudy.estimation.results.comparisons.terms import Basis, crossed, distinct_terms, regress, time_basis
-from snmmstudy.estimation.results.comparisons.weights import Weights
+from snmmstudy.estimation.results.comparisons.weights import Weights, responses
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.population import Rows, fitted_rows, mean_curve
 from snmmstudy.estimation.results.score_products import totals_by
 
 N_DRAWS = 4000
-_SPLINES, _WAVES = (5, 8, 12, 20), (3, 5, 9, 15)  # the ladders
+_SPLINES, _WAVES = (5, 7, 10, 14, 20), (5, 9, 15)  # the ladders
 _COMMON = 12  # the fewest A_k, if there are rows enough
 _ROWS_A_FUNCTION = 4
-_NEEDLESS_STEP = 0.05  # the chance that one larger basis differs plainly, where the smaller one is right
+_NEEDLESS_STEP = 0.15  # the chance that one larger basis differs plainly, where the smaller one is right
 
 
 def grouping_effects(fit: Fitted) -> Array:
@@ -46,7 +46,7 @@ def baseline(fit: Fitted, rows: Rows) -> Array:
 
 def baseline_residuals(fit: Fitted) -> Array:
     """The responses less their `baseline`, (n,)."""
-    return fit.remember("baseline residuals", lambda: fit.responses - baseline(fit, fitted_rows(fit)))
+    return fit.remember("baseline residuals", lambda: responses(fit) - baseline(fit, fitted_rows(fit)))
 
 
 def common_basis(fit: Fitted, least: int = 0) -> Basis:
@@ -80,7 +80,9 @@ class MeanCurves:
         root = self.sandwich.root
         scales = np.linalg.norm(root, axis=1)[:, None]
         correlations = (root / scales) @ self.sandwich.spread @ (root / scales).T
-        self._deviations = even_normals(N_DRAWS, len(root)) @ symmetric_root(correlations) * scales.T
+        normals = even_normals(N_DRAWS, len(root) + 1)
+        self.spare_normals = normals[:, -1:]  # (D, 1), independent of the errors
+        self._deviations = normals[:, :-1] @ symmetric_root(correlations) * scales.T
 
     @classmethod
     def of(cls, fit: Fitted) -> "MeanCurves":

@@ -4,7 +4,8 @@
 
 Z holds the mean's secant slopes in the effects, and C what is left of a parabola through the same three points. Both
 are taken at the subjects' prior means. Slopes at each subject's own estimate would make the weights depend on the
-residuals that they weigh, which biases a comparison on real data.
+residuals that they weigh, which biases a comparison on real data. For the same reason no row is discounted as an
+outlier: all rows share the outliers' variance.
 """
 
 from dataclasses import replace
@@ -21,6 +22,11 @@ from snmmstudy.estimation.results.score_products import independent_units
 
 _DRAWS = 16  # of f, over which the slopes are averaged
 _LEAST_NUGGET = 0.01  # of a row's variance; with less, the weights trust fine details of the fitted covariance
+
+
+def responses(fit: Fitted) -> Array:
+    """Those (n,) that are compared: any gross outlier is pulled in, and a censored one is at its expected value."""
+    return np.where(fit.problem.panel.is_observed, fit.problem.winsorised().panel.responses, fit.responses)
 
 
 def secants(fit: Fitted, rows: Rows) -> tuple[Array, Array, Array]:
@@ -48,7 +54,8 @@ class Weights:
 
         means = Means(centre[None], centre[None])
         variances = fit.noise.variances(panel.times, means) + (np.vstack([of_subjects, *of_clusters]) ** 2).sum(axis=0)
-        extra_variances = fit.latent.outlier_variances + _LEAST_NUGGET * variances
+        outliers_squares = (fit.latent.outlier_variances > 0) * (responses(fit) - fit.fitted_values) ** 2
+        extra_variances = (_LEAST_NUGGET + np.mean(outliers_squares / variances)) * variances
         self._gains = kalman_gains(fit.noise.state_space(replace(panel, censored=None), means, extra_variances))
 
         self.units = independent_units(fit)[panel.subjects]  # (n,)
