@@ -21,6 +21,7 @@ from functools import partial
 from pathlib import Path
 
 import baseline
+import framework
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -189,7 +190,14 @@ def against_sitar(paths):
     ]
 
 
-_MEASURED = """
+_SUMMARY = """
+import json, resource, sys, time
+from pathlib import Path
+from snmmstudy import load_results
+started, extra = time.perf_counter(), {}
+load_results(sys.argv[2])
+"""
+_FITS = """
 import json, resource, sys, time
 from pathlib import Path
 from snmmstudy.cli import pipeline
@@ -198,15 +206,17 @@ from snmmstudy.paper import replicate
 from snmmstudy.paper import simulation
 mode, folder, *words = sys.argv[1:]
 settings, extra = compose(["+experiment=semiparam", *words]), {}
-simulation.check(settings)
-frame, started = replicate.simulate(settings, 0), time.perf_counter()
+simulation.check(settings, None)
+frame, started = replicate.Simulated(settings).simulate(0), time.perf_counter()
 if mode == "fit":
     fit = replicate.Simulated(settings).refit(replicate.Task(0, "joint_saem", "reml"), frame)
     extra = {"iterations": fit.n_iter_, "converged": fit.converged_}
 elif mode == "fits":
-    simulation.run(settings, Path(folder))
+    simulation.run(settings, None, Path(folder))
 else:
     pipeline.execute(pipeline.Plan(settings), Path(folder))
+"""
+_MEASURED = """
 seconds = time.perf_counter() - started
 if sys.platform == "linux":
     # Here ru_maxrss starts at the parent's peak, while VmHWM starts afresh with each program.
@@ -222,8 +232,10 @@ print(json.dumps({"seconds": seconds, "megabytes": kilobytes / 2**10, **extra}))
 def in_new_process(mode, *words):
     """Seconds and peak memory of one fit, of a study's fits, or of a whole study with its report."""
     with tempfile.TemporaryDirectory() as folder:
+        if mode == "summary":
+            framework.store_rows(Path(folder), int(*words))
         done = subprocess.run(
-            [sys.executable, "-c", _MEASURED, mode, folder, *words],
+            [sys.executable, "-c", (_SUMMARY if mode == "summary" else _FITS) + _MEASURED, mode, folder, *words],
             env=ONE_THREAD,
             capture_output=True,
             text=True,
@@ -237,6 +249,16 @@ def workers(_):
     return [row("second study's fits, 60 replicates, two workers", "one worker", two, one)]
 
 
+def against_frameworks(_):
+    """What a study costs around fits that take no time; seconds a thousand fits."""
+    ours, bare = framework.ours(), framework.bare_loop()
+    rows = [row("1,000 trivial fits of a Study, stored", "a bare joblib loop", ours, bare)]
+    return [
+        *rows,
+        row("the same", "R SimDesign, not stored", ours, r_seconds("SimDesign", pd.DataFrame({"n": [10_000]}))),
+    ]
+
+
 def scaling(page):
     sizes = {"subjects": (100, 1000, 10_000), "replicates": (100, 1000)}
     rows = [
@@ -247,18 +269,19 @@ def scaling(page):
         {"of": "replicates", "size": n, **in_new_process("study", "methods=[snm]", f"replicates={n}", "n_jobs=2")}
         for n in sizes["replicates"]
     ]
+    rows += [{"of": "stored rows", "size": n, **in_new_process("summary", str(n))} for n in (1000, 100_000, 1_000_000)]
     table = pd.DataFrame(rows).astype({"iterations": "Int64"})
     table["time over that of 1000"] = table["seconds"] / table["of"].map(
         table.query("size == 1000").set_index("of")["seconds"]
     )
     page.heading("Scale")
     caption = (
-        "One default fit with 20 points a subject; and a whole snm study on two workers, with its report. Memory is "
-        "the main process's peak."
+        "One default fit with 20 points a subject; and a whole snm study on two workers, with its report; and the "
+        "summary of a Study's stored rows. Memory is the main process's peak."
     )
     page.table("scaling", caption, table, printed=True)
     with styled():
-        figure, axes = panels(2, 2, 2.8)
+        figure, axes = panels(3, 3, 2.8)
         for panel, (name, own) in zip(axes, table.groupby("of", sort=False), strict=True):
             panel.loglog(
                 own["size"], own["size"] * (own["seconds"] / own["size"]).iloc[-1], "--", color="black", linewidth=0.8
@@ -279,6 +302,7 @@ RATIOS = {
     "workers": workers,
     "mgcv": against_mgcv,
     "start-up": start_up,
+    "framework": against_frameworks,
 }
 
 

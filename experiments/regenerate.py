@@ -31,8 +31,10 @@ def commands(work, arguments):
     for name in SWEEPS:
         yield f"sweeps/{name}", [*RUN, "--config-dir", HERE, "+experiment=semiparam", f"+sweep={name}"]
     yield "robustness", [*RUN, "+experiment=robustness"]
+    yield "calibration", [sys.executable, HERE / "calibration.py", work / "calibration"]
     if arguments.suite:
         yield "real_data", [sys.executable, HERE / "real_data.py", work / "real_data", arguments.suite]
+        yield "placebo", [sys.executable, HERE / "placebo.py", work / "placebo", arguments.suite]
         yield "guards", [sys.executable, HERE / "ablation.py", work / "guards", "--suite", arguments.suite]
     paths = [f"--{name}={path}" for name in ("data", "suite") if (path := getattr(arguments, name))]
     yield "benchmark", [sys.executable, HERE / "benchmark.py", work / "benchmark", *paths]
@@ -44,6 +46,7 @@ def publish(source, target):
     target.mkdir(parents=True)
     text = (source / "report.md").read_text(encoding="utf-8")
     text = re.sub(r"- \[The full report under.*\n", "", text)
+    text = re.sub(r"## For LaTeX\n.*", "", text, flags=re.DOTALL)  # that folder stays behind too
     text = re.sub(r"## Points\n.*?(?=## )", "", text, flags=re.DOTALL)
     for part in re.findall(r"\]\((\w+)/report\.md\)", text):
         publish(source / part, target / part)
@@ -57,16 +60,6 @@ def frame(page, question, answer):
     """Open a published page with its question, and end it with its answer."""
     title, body = page.read_text(encoding="utf-8").split("\n", 1)
     page.write_text(f"{title}\n\n{question}\n{body.rstrip()}\n\n## Answer\n\n{answer}\n", encoding="utf-8")
-
-
-def quote_benchmark(folder):
-    """Keep the tables of docs/performance.md in step."""
-    page = HERE.parent / "docs" / "performance.md"
-    text = page.read_text(encoding="utf-8")
-    for name in ("speed", "scaling"):
-        before, _, after = re.split(rf"<!-- /?{name} -->\n", text)
-        text = f"{before}<!-- {name} -->\n\n{(folder / 'tables' / f'{name}.md').read_text()}\n<!-- /{name} -->\n{after}"
-    page.write_text(text, encoding="utf-8")
 
 
 def main():
@@ -85,8 +78,6 @@ def main():
                 for page, texts in OmegaConf.load(HERE / "questions.yaml").items():
                     if f"{page}/".startswith(f"{name}/"):
                         frame(REPORTS / page / "README.md", **texts)
-                if name == "benchmark":
-                    quote_benchmark(work / name)
 
 
 if __name__ == "__main__":

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from experiments import cases
 from snmmstudy import load, load_results
 from snmmstudy.cli import command
 from snmmstudy.run import compose
-from tests import cases
 from tests.helpers import bumps, cli, run
 
 

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 
+from experiments import cases
 from snmmstudy import NLME, SNMM
-from tests import cases
 from tests.helpers import over_seeds
 
 RHYTHM = ["mesor", "amplitude", "peak_time", "trough_time"]

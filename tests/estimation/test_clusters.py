@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
+from experiments import cases
 from snmmstudy import NLME, SNMM, FitWarning, InputError, compare, load
-from tests import cases
 
 DAYS = cases.days_in_people()
 

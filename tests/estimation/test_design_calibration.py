@@ -12,8 +12,8 @@ import pytest
 from scipy import stats
 from statsmodels.stats import multivariate
 
+from experiments import cases
 from snmmstudy import SNMM
-from tests import cases
 from tests.estimation.test_calibration import covered
 from tests.helpers import over_seeds
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from experiments import cases
 from snmmstudy import SNMM, FitWarning, InputError, load
-from tests import cases
 from tests.helpers import bumps
 
 MARKER = cases.marker()

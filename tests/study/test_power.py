@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 from statsmodels.stats.proportion import proportion_confint
 
+from experiments import cases
 from snmmstudy import NLME, SNMM, InputError, load_results
 from snmmstudy.paper import summaries
 from snmmstudy.paper.power import Pilot
 from snmmstudy.run import compose
 from snmmstudy.study.store import Task
-from tests import cases
 from tests.helpers import cli
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from experiments import cases
 from snmmstudy import SNMM
 from snmmstudy.paper.power import Pilot
 from snmmstudy.run import compose
 from snmmstudy.study.store import Task
-from tests import cases
 from tests.helpers import over_seeds
 
 

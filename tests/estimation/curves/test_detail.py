@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from experiments import cases
 from snmmstudy import SNMM
 from snmmstudy.estimation.results.fitted import Fitted
-from tests import cases
 from tests.helpers import bumps, dataset
 
 

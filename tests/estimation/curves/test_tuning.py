@@ -4,10 +4,10 @@ from functools import cache
 
 import pytest
 
+from experiments import cases
 from snmmstudy import SNMM, Dictionary
 from snmmstudy.errors import FitWarning, InputError
 from snmmstudy.estimation.dictionary.families import Bumps
-from tests import cases
 
 
 def sigma2(frame, **tuning):

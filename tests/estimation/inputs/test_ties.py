@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from experiments import cases
 from snmmstudy import NLME, SNMM, FitWarning, InputError, compare
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.inputs import ties
-from tests import cases
 
 
 def widths(fit, frame):

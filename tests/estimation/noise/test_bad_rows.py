@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from experiments import cases
 from snmmstudy import NLME, SNMM, InputError, load, read_table
-from tests import cases
 from tests.helpers import bumps
 
 

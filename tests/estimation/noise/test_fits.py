@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from experiments import cases
 from snmmstudy import NLME, SNMM, InputError
 from snmmstudy.paper.truth import simulate
 from snmmstudy.run import compose
-from tests import cases
 from tests.helpers import bumps, dataset, reference
 
 

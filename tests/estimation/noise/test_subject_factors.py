@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from experiments import cases
 from snmmstudy import SNMM
 from snmmstudy.estimation.noise.subject_factors import OwnFactors, fit_own_factors
-from tests import cases
 
 
 def test_the_gain_is_that_of_the_multivariate_t():

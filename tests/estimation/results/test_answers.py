@@ -12,8 +12,8 @@ from scipy.special import expit
 from sklearn.model_selection import GroupKFold, cross_val_predict, cross_val_score
 
 import snmmstudy
+from experiments import cases
 from snmmstudy import NLME, SNMM, FitWarning, InputError, read_table
-from tests import cases
 from tests.helpers import bumps, dataset
 
 A, B = {"group": "A"}, {"group": "B"}

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from statsmodels.stats import multivariate
 
+from experiments import cases
 from snmmstudy import SNMM, FitWarning, InputError, Model, load
 from snmmstudy.estimation.results.score_products import hotelling
-from tests import cases
 from tests.helpers import dataset
 
 

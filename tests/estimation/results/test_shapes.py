@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from experiments import cases
 from snmmstudy import SNMM, FitWarning, InputError, load
-from tests import cases
 
 FRAME, HOURS = cases.other_shape(), np.arange(0, 24, 1.5)
 GROUPS = {"at": {"group": "B"}, "versus": {"group": "A"}}
