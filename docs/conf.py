@@ -12,10 +12,12 @@ from snmmstudy import __version__
 
 DOCS = Path(__file__).resolve().parent
 CONTENTS = {
-    "Tutorials": ["tutorials/growth", "tutorials/rhythm", "tutorials/study"],
-    "Guide": ["fitting", "files", "groups", "rhythms", "noise", "extending", "studies", "from-r"],
-    "Reference": ["settings", "api/estimators", "api/results", "api/functions", "api/parts"],
-    "Background": ["methods", "references", "reproduction", "performance", "architecture"],
+    "Tutorials": ["tutorials/study", "tutorials/trial", "tutorials/growth", "tutorials/rhythm"],
+    "Studies": ["studies", "generators", "programs", "running", "paper-studies"],
+    "Fits": ["fitting", "files", "groups", "quantities", "rhythms", "noise", "extending", "from-r"],
+    "Reference": ["settings", "api/studies", "api/estimators", "api/results", "api/functions", "api/parts", "changes"],
+    "Methods": ["methods", "methods-curve", "methods-noise", "methods-inference", "references"],
+    "Background": ["reproduction", "performance", "architecture"],
 }
 
 project, release = "snmmstudy", __version__

@@ -125,8 +125,8 @@ def main():
     page.facts({name: words for name, (words, _, _) in DESIGNS.items()})
     columns = ["Design", "Estimand", "Usable fits", "Rejection", "Coverage", "Whole coverage"]
     caption = (
-        "Tests are at 5%, and intervals at 95%. With no true difference, a rejection is false. Only fits that converged "
-        "count, and Monte Carlo errors are in brackets."
+        "Tests are at 5%, and intervals at 95%. With no true difference, a rejection is false. Only fits that "
+        "converged count, and Monte Carlo errors are in brackets."
     )
     page.table("calibration", caption, pd.concat(tables)[columns], printed=True)
     print(page.write())

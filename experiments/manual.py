@@ -34,7 +34,7 @@ from snmmstudy.formats.style import PALETTE, styled
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "tutorials").glob("*.md"))]
 BLOCK = re.compile(
-    r"(?:as\s`(?P<file>[^`]+)`:\n\n)?```(?P<language>python|sh|yaml)\n(?P<code>.*?)```\n"
+    r"(?:as\s`(?P<file>[^`]+)`:\n\n)?```(?P<language>python|sh|yaml|r)\n(?P<code>.*?)```\n"
     r"(?:\n```(?:text|latex)\n(?P<output>.*?)```\n)?",
     re.DOTALL,
 )

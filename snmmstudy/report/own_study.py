@@ -46,7 +46,8 @@ def write(page: Page, results: Results, show: Show) -> None:
     caption += f" Differences from {show.versus} are paired by data set." * (show.versus is not None)
     page.table("performance", caption, table, table.numbers, printed=True)
     try:
-        figure = results.plot(measures, show.x, show.column, show.row, show.estimands)
+        x, column, row = (key and key.removeprefix("generator.") for key in (show.x, show.column, show.row))
+        figure = results.plot(measures, x, column, row, show.estimands)
     except InputError as error:
         page.bullets([f"There is no figure: {error}."], warning=True)
         return

@@ -75,7 +75,8 @@ def stack(found: Sequence[Part]) -> tuple[dict[str, pd.DataFrame], list[str]]:
             stacklevel=3,
         )
     taken = {column for _, tables in loaded for table in tables.values() for column in table}
-    names = {key: f"swept.{key}" if key in taken else key for values, _ in loaded for key in values}
+    plain = {key: key.removeprefix("generator.") for values, _ in loaded for key in values}  # as in a Study's grid
+    names = {key: f"swept.{key}" if name in taken else name for key, name in plain.items()}
     stacks: dict[str, list[pd.DataFrame]] = {}
     for values, tables in loaded:
         for name, table in tables.items():

@@ -21,12 +21,19 @@ from snmmstudy.estimation.results.population import Rows, some_draws
 from snmmstudy.estimation.results.score_products import independent_units
 
 _DRAWS = 16  # of f, over which the slopes are averaged
+_FAR_BEYOND = 0.25  # of the other responses' range
 _LEAST_NUGGET = 0.01  # of a row's variance; with less, the weights trust fine details of the fitted covariance
 
 
 def responses(fit: Fitted) -> Array:
-    """Those (n,) that are compared: any gross outlier is pulled in, and a censored one is at its expected value."""
-    return np.where(fit.problem.panel.is_observed, fit.problem.winsorised().panel.responses, fit.responses)
+    """Those (n,) that are compared. A censored one is at its expected value.
+
+    A mean counts unusual rows too, so a gross outlier is pulled in only if it lies far beyond all the other rows.
+    """
+    given, winsorised = fit.problem.panel.responses, fit.problem.winsorised().panel.responses
+    margin = _FAR_BEYOND * np.ptp(winsorised)
+    is_slip = (given < winsorised.min() - margin) | (given > winsorised.max() + margin)
+    return np.where(fit.problem.panel.is_observed, np.where(is_slip, winsorised, given), fit.responses)
 
 
 def secants(fit: Fitted, rows: Rows) -> tuple[Array, Array, Array]:
