@@ -5,7 +5,7 @@ trouble, so it chooses the noise, starts its parameters, and gives their standar
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,7 @@ class WorkingModel:
     means: Means
     latent: Latent
     columns: Array  # (1 + p, m, n), w and Z
+    also_estimated: Array | bool = False  # (p, p), entries of Gamma beyond the structure's
 
     @classmethod
     def about(
@@ -70,7 +71,7 @@ class WorkingModel:
     def take(self, rows: Array) -> "WorkingModel":
         """That of some subjects' rows."""
         panel, columns = self.panel.take(rows), self.columns.take(rows, axis=2)
-        return WorkingModel(panel, self.structure, self.means.take(rows), self.latent.take(rows), columns)
+        return replace(self, panel=panel, means=self.means.take(rows), latent=self.latent.take(rows), columns=columns)
 
     def residuals(self, noise: Noise, covariance: Array) -> Residuals:
         """Those of the first value of the effects, with eta integrated out."""
@@ -121,7 +122,7 @@ class WorkingModel:
         """
         n_values = len(noise.values)
         root = cholesky(covariance)
-        entries = np.tril(self.structure.estimated)
+        entries = np.tril(self.structure.estimated | self.also_estimated)
         n_entries = entries.sum()
         diagonal = np.arange(len(root))
         nudges = DIFFERENCE * np.eye(n_entries + 1, n_entries, -1)

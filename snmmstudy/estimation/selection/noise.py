@@ -35,7 +35,18 @@ def working_model(problem: Problem, pilot: Pilot) -> WorkingModel:
     latent = Latent((_IGNORED * gross_errors[None]) ** 2, panel.responses[None])
     steps = problem.tuning.pilot.difference_step * problem.natural_units
     working = WorkingModel.about(pilot.mean, structure, pilot.effects, deviations, steps, means, latent)
-    return replace(working, panel=panel)
+    return replace(working, panel=panel, also_estimated=_stand_in_for_the_constant(problem))
+
+
+def _stand_in_for_the_constant(problem: Problem) -> Array:
+    """The entries (p, p) of Gamma that make up for the pilot's centred f, where SAEM will find f's constant.
+
+    Taking k from f adds k times a subject's amplitude to its level, so the two become correlated. Without that
+    correlation, departures would be chosen to take its place.
+    """
+    random = problem.structure.random
+    is_involved = random & np.isin(np.arange(len(random)), [problem.intercept, problem.log_amplitude])
+    return np.outer(is_involved, is_involved) & problem.free_constant
 
 
 def rows_to_choose_on(problem: Problem) -> Array:
