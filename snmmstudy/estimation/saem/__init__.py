@@ -4,6 +4,7 @@
     schedule.py          the step sizes, and the events of the burn-in
     sampler.py           the S step: adaptive Metropolis-within-Gibbs for the effects, which is made of
     moves.py               independence proposals and random walks, for each subject
+    fixed_walk.py          a random walk of the fixed effects
     cluster_walk.py        a random walk of a whole cluster
     criteria.py          the sufficient statistics and the M step, under ML and REML
     effects_prior.py     the effects' normal distribution, with one level

@@ -181,7 +181,7 @@ class Saem:
 
     def _solution(self, kept: KeptDraws, objection: str, rng: np.random.Generator) -> Solution:
         estimate = self._estimate()
-        tempering = self.sampler.tempering(self.chains)
+        tempering = self.sampler.fixed_walk.tempering(self.chains)
         average, uncertainty = average_and_uncertainty(
             kept.stacked(), self.prior, estimate, self.curve_step.is_posterior, tempering, rng
         )

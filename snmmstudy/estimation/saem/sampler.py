@@ -1,11 +1,10 @@
 """The S step: adaptive Metropolis-within-Gibbs for the effects (Kuhn and Lavielle 2005). See also `moves.py`."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.base.numerics import Array, apply, cholesky, quadratic_form, stable_inverse
+from snmmstudy.estimation.base.numerics import Array, cholesky
 from snmmstudy.estimation.linearised.local import linearise
 from snmmstudy.estimation.linearised.marginal import Marginal
 from snmmstudy.estimation.models.effects import Parameters
@@ -13,9 +12,8 @@ from snmmstudy.estimation.problem.means import Mean
 from snmmstudy.estimation.problem.named_models import CurveCache
 from snmmstudy.estimation.problem.state import Chains, Problem
 from snmmstudy.estimation.saem.cluster_walk import ClusterWalk
-from snmmstudy.estimation.saem.moves import BLOCK_ACCEPTANCE, WALK_SCALE, Moves, advance, advance_known, run_named
-
-_FIXED_PER_WALK = 3  # a random walk slows in proportion to its dimension, so more fixed effects take more steps
+from snmmstudy.estimation.saem.fixed_walk import FixedWalk
+from snmmstudy.estimation.saem.moves import WALK_SCALE, Moves, advance, advance_known, run_named
 
 
 class _LastState(NamedTuple):
@@ -41,19 +39,7 @@ class Sampler:
         self.scales = np.full(n_effects, WALK_SCALE)
         self.steps = 0.1 * problem.natural_units  # of the differences that measure the curvature
 
-        # The fixed effects without a random part have no regression on phi, so they take a random walk too. Under
-        # REML the covariates' effects join in, since Gibbs steps alone move them slowly where the data are weak.
-        is_covariate = np.arange(len(structure.targets)) >= n_effects
-        self.walking = (~structure.latent & ~structure.anchored) | (is_covariate & problem.restricted)
-        # So do the other identified means, unless a drawn f's constant moves for them: as an effect's variance
-        # vanishes, its mean and the subjects' values pin each other.
-        self._walks_alone = curve_is_drawn and problem.restricted
-        if self._walks_alone:
-            moves_with_f = (np.arange(len(structure.targets)) == problem.intercept) & problem.free_constant
-            self.walking |= ~structure.anchored & ~moves_with_f
-        self._n_walking = int(self.walking.sum())
-        self.fixed_scale = WALK_SCALE / np.sqrt(max(self._n_walking, 1))
-
+        self.fixed_walk = FixedWalk(problem, curve_is_drawn)
         self._cluster_walk = structure.clusters and ClusterWalk(structure.clusters, len(self.random))
         self._n_sweeps_done = 0
         self._last: _LastState | None = None
@@ -70,15 +56,8 @@ class Sampler:
         self.factors = cholesky(marginal.conditional_covariance[:, ::-1, ::-1])[:, ::-1, ::-1].copy()
         posterior_sds = np.sqrt((self.factors**2).sum(axis=2))
         self.steps = np.maximum(posterior_sds, 1e-3 * self.problem.natural_units)
-        if self._n_walking:
-            # A ridge between the fixed effects lies along f, so a chain with its own f needs its own proposal.
-            by_chain = (
-                [Marginal(self.problem, each, theta) for each in self._curvatures] if self._walks_alone else [marginal]
-            )
-            informations = [each.fixed_information[self.walking][:, self.walking] for each in by_chain]
-            self._fixed_factors = cholesky(np.array([stable_inverse(each) for each in informations]))
-            # The share of a shift in its prior mean that a subject's data would undo.
-            self._compensation = theta.covariance @ np.array([each.weights for each in by_chain])
+        if self.fixed_walk.size:
+            self.fixed_walk.shape_proposals(self._curvatures, theta)
         if self._cluster_walk:
             self._cluster_walk.shape_proposals(self.curvature, theta)
 
@@ -117,49 +96,12 @@ class Sampler:
         else:
             with np.errstate(all="ignore"):
                 _run_in_turn(moves, mean)
-        for _ in range(math.ceil(n_sweeps * self._n_walking / _FIXED_PER_WALK)):
-            self._walk_fixed_effects(chains, mean, moves, rng)
+        if self.fixed_walk.size:
+            self.fixed_walk.update(chains, mean, moves, rng)
         if self._cluster_walk:
             self._cluster_walk.update(chains, mean, theta, moves, rng)
         self._last = _LastState(mean, effects.tobytes(), squares)
         return squares
-
-    def tempering(self, chains: Chains) -> Array:
-        """The power (q,) of the likelihood that each fixed effect's draws follow.
-
-        Under REML each chain has its own values. Under ML the chains share those that walk, which so follow the
-        likelihood raised to the number of chains, and concentrate at its maximum (Doucet, Godsill and Robert 2002).
-        """
-        return np.where(self.walking, self._n_sharing(chains), 1)
-
-    def _n_sharing(self, chains: Chains) -> int:
-        return 1 if self.problem.restricted else len(chains.effects)
-
-    def _walk_fixed_effects(self, chains: Chains, mean: Mean, moves: Moves, rng: np.random.Generator) -> None:
-        """One Metropolis step of the `walking` fixed effects, in which the random effects move to make up for it."""
-        structure, n_sharing = self.problem.structure, self._n_sharing(chains)
-        n_proposals = len(chains.effects) // n_sharing
-        normals = rng.standard_normal((n_proposals, self._n_walking))
-        step = np.zeros(chains.fixed.shape)
-        step[:, self.walking] = apply(self._fixed_factors, normals) * self.fixed_scale / np.sqrt(n_sharing)
-        shift = structure.means(step)
-        proposal = chains.effects + shift - apply(self._compensation, shift)
-        squares = mean.squares(proposal)
-
-        # The change in minus twice the log posterior.
-        in_likelihood = (squares - moves.squares) / moves.residual_variance
-        in_prior = quadratic_form(proposal - moves.prior_means - shift, moves.precision)
-        in_prior -= quadratic_form(chains.effects - moves.prior_means, moves.precision)
-        # `shrinkage` is the precision of the covariates' weak normal prior.
-        in_shrinkage = (step * (step + 2 * chains.fixed)) @ structure.shrinkage
-        change = ((in_likelihood + in_prior).sum(axis=1) + in_shrinkage).reshape(n_proposals, -1).sum(axis=1)
-
-        taken = np.repeat(change < 2 * rng.standard_exponential(n_proposals), n_sharing)
-        chains.effects[taken] = proposal[taken]
-        chains.fixed[taken] += step[taken]
-        moves.squares[taken] = squares[taken]
-        moves.prior_means[taken] += shift[taken]
-        self.fixed_scale *= 1 + moves.adaptation_rate * (taken.mean() - BLOCK_ACCEPTANCE)
 
 
 def _run_in_turn(moves: Moves, mean: Mean) -> None:
