@@ -42,7 +42,8 @@ def _test(fit: Fitted, term: str, target: str) -> FTest:
     names = np.array([""] * fit.problem.n_own + fit.covariates.terms)
     is_tested = np.isin(names[distinct], names[places])
     own, others = covariates[:, distinct[is_tested]], covariates[:, distinct[~is_tested]]
-    nuisance = [common_basis(fit)(times), crossed(others, time_basis(fit, _FUNCTIONS)(times)), weights.slopes]
+    own_slopes = weights.slopes[: fit.problem.n_own]  # the others are those of covariates that change within a subject
+    nuisance = [common_basis(fit)(times), crossed(others, time_basis(fit, _FUNCTIONS)(times)), own_slopes]
 
     if target == "mean":
         n_units = weights.units.max() + 1
