@@ -1,6 +1,8 @@
 """The errors and warnings that users see, and the wording that they share."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -46,6 +48,14 @@ class FitWarning(UserWarning):
     >>> from snmmstudy import FitWarning
     >>> warnings.simplefilter("ignore", FitWarning)
     """
+
+
+def warn(text: str) -> None:
+    """Issue a `FitWarning` that points at the user's own line, however deep in the package it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("snmmstudy."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, FitWarning, stacklevel=level)
 
 
 def check_choice(what: str, value: object, choices: Iterable[str]) -> None:

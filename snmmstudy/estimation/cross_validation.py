@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
-from snmmstudy.errors import FitWarning, InputError, check_choice
+from snmmstudy.errors import FitWarning, InputError, check_choice, warn
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.panel import Panel
 from snmmstudy.estimation.inputs.clustering import clusters_of
@@ -126,7 +126,7 @@ def compare(
         n_converged[name] += result.converged
         if result.failure is not None:
             n_failed[name] += 1
-            warnings.warn(f"{name!r} failed in fold {fold + 1}: {result.failure}", FitWarning, stacklevel=2)
+            warn(f"{name!r} failed in fold {fold + 1}: {result.failure}")
 
     panel = data.panel.take(scored)
     losses = {name: _losses(values[scored], panel.responses, level) for name, values in predictions.items()}

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from snmmstudy.errors import FitWarning, InputError, check_choice
+from snmmstudy.errors import InputError, check_choice, warn
 from snmmstudy.estimation.answers import (
     curves,
     diagnostics,
@@ -167,7 +167,7 @@ class MixedEffectsEstimator:
             except (ArithmeticError, np.linalg.LinAlgError) as error:  # the study's fits record their own failures
                 print(f"warning: a short trial fit failed ({error!r}); the study goes on", file=sys.stderr)
 
-    def _adopt(self, fit: Fitted, warn: bool = True) -> Self:
+    def _adopt(self, fit: Fitted, is_new: bool = True) -> Self:
         solution, labels, own = fit.solution, fit.problem.labels, fit.problem.n_own
         self.fitted_ = fit
         self.fixed_effects_ = pd.Series(inference.fixed_estimates(fit), _index(*labels.fixed).copy())
@@ -180,8 +180,8 @@ class MixedEffectsEstimator:
         self.converged_, self.message_, self.n_iter_ = solution.converged, solution.message, len(solution.trace)
         failure = [] if solution.converged else [f"The fit has not converged: {solution.message}. {_IF_NOT_CONVERGED}"]
         self.notes_ = [*failure, *fit.data.notes, *solution.notes]
-        for note in self.notes_ if warn else ():
-            warnings.warn(note, FitWarning, stacklevel=3)
+        for note in self.notes_ if is_new else ():
+            warn(note)
         return self
 
     @property
@@ -287,4 +287,4 @@ class MixedEffectsEstimator:
                 estimator.model = fit.shape.model if isinstance(fit.shape, CurveShape) else fit.shape.function
             if noise is not None:
                 estimator.noise = noise
-            return estimator._adopt(fit, warn=False)
+            return estimator._adopt(fit, is_new=False)

@@ -1,13 +1,12 @@
 """The points of a sweep: their names, when two are the same, and which of a folder's belong together."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from snmmstudy.config.settings import Settings, parse, short_hash, tidy
-from snmmstudy.errors import FitWarning, listing
+from snmmstudy.errors import listing, warn
 from snmmstudy.runs import folders
 from snmmstudy.study import manifests
 
@@ -89,12 +88,10 @@ def stored(folder: Path) -> list[Point]:
         if not point.checked and (keys := [key for key in gap if not _follows(key, points, gaps, entries)])
     }
     if strays:
-        warnings.warn(
+        warn(
             f"In '{folder}', {listing(list(strays))} ran with another "
             f"{', '.join(sorted(set().union(*strays.values())))} than the oldest point, and "
-            "cannot be joined to it; each still opens from its own folder.",
-            FitWarning,
-            stacklevel=2,
+            "cannot be joined to it; each still opens from its own folder."
         )
     return [point for point in points if point.folder not in strays]
 

@@ -1,6 +1,5 @@
 """Reading a result folder back as DataFrames."""
 
-import warnings
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from snmmstudy.config.experiments import EXPERIMENTS
-from snmmstudy.errors import FitWarning, listing
+from snmmstudy.errors import listing, warn
 from snmmstudy.formats import files
 from snmmstudy.runs import folders, points
 from snmmstudy.study import manifests
@@ -69,11 +68,7 @@ def stack(found: Sequence[Part]) -> tuple[dict[str, pd.DataFrame], list[str]]:
     if found and not loaded:
         raise Unfinished(f"'{found[0][0].parent}' holds no finished fit yet; run its command again")
     if unfinished:
-        warnings.warn(
-            f"In '{found[0][0].parent}', the tables leave out {listing(unfinished)}, with no finished fit yet.",
-            FitWarning,
-            stacklevel=3,
-        )
+        warn(f"In '{found[0][0].parent}', the tables leave out {listing(unfinished)}, with no finished fit yet.")
     taken = {column for _, tables in loaded for table in tables.values() for column in table}
     plain = {key: key.removeprefix("generator.") for values, _ in loaded for key in values}  # as in a Study's grid
     names = {key: f"swept.{key}" if name in taken else name for key, name in plain.items()}

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from snmmstudy.errors import FitWarning, InputError, listing
+from snmmstudy.errors import InputError, listing, warn
 from snmmstudy.study import recording
 from snmmstudy.study.scoring import GIVEN, checked_curve, checked_numbers, checked_truth
 from snmmstudy.study.store import Record, Task
@@ -90,7 +90,7 @@ class OwnFits:
             estimator = self.estimator(task)
             estimator.fit(data, **_columns(estimator, data))
             for note in getattr(estimator, "notes_", ()):
-                warnings.warn(note, FitWarning, stacklevel=1)
+                warn(note)
             return _ask(estimator, data, truth, self.level), bool(getattr(estimator, "converged_", True))
         answers = method(data, self.rng(task))
         if not isinstance(answers, Mapping | pd.Series):

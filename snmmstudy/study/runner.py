@@ -1,7 +1,6 @@
 """The loop of every study: set aside what is out of date, and fit what the store lacks."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,7 @@ from typing import Protocol
 from joblib import effective_n_jobs
 from tqdm import tqdm
 
-from snmmstudy.errors import FitWarning, check_choice, listing
+from snmmstudy.errors import check_choice, listing, warn
 from snmmstudy.study import recording, timed
 from snmmstudy.study.fanout import fan_out
 from snmmstudy.study.fingerprints import Fingerprint, changes, is_comparable
@@ -102,11 +101,9 @@ def _set_aside_what_is_stale(store: Store, request: Request) -> None:
             request.say(f"{method} is fitted again, as {reason}. Its old fits are set aside in '{store.path}'.")
         store.renew(method, fingerprint, reason)
     if unchecked:
-        warnings.warn(
+        warn(
             f"The stored fits of {listing(unchecked)} have no fingerprint that this Python can check, and are kept. If "
-            "a method has changed since, name it in redo.",
-            FitWarning,
-            stacklevel=4,
+            "a method has changed since, name it in redo."
         )
 
 

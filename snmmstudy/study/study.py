@@ -1,7 +1,6 @@
 """A simulation study of the user's own: a generator, some methods and a grid."""
 
 import json
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from snmmstudy.errors import FitWarning, InputError, ProgramError, check_choice, listing
+from snmmstudy.errors import InputError, ProgramError, check_choice, listing, warn
 from snmmstudy.study import manifests, runner
 from snmmstudy.study.external import ExternalEstimator
 from snmmstudy.study.fingerprints import changes, digest, fingerprint, is_comparable
@@ -130,7 +129,7 @@ class Study:
                 self.fit_into(folder, request, target_mcse)
                 results = read_study(folder, manifests.read(folder))
         for text in hopeless_methods(results.estimates):
-            warnings.warn(text, FitWarning, stacklevel=2)
+            warn(text)
         return results
 
     def replay(self, replicate: int, method: str, /, **point: Any) -> Replay:

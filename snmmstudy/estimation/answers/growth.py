@@ -1,13 +1,12 @@
 """The most prominent peak of the velocity, in the estimate and in each draw."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from snmmstudy.errors import FitWarning
+from snmmstudy.errors import warn
 from snmmstudy.estimation.answers.curves import ask, one_or_two, read_between, slopes
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.problem.means import CurveShape, terms
@@ -66,9 +65,7 @@ def subject_peaks(fit: Fitted, level: float = 0.95, between: Sequence[Any] | Non
     check_level(level)
     times, (peak,) = fit.problem.panel.times, _peaks(fit, [None], between, "typical")
     if peak.agreement < AGREEMENT:
-        warnings.warn(
-            "The population's velocity has no clear peak, so the subjects' mean little.", FitWarning, stacklevel=3
-        )
+        warn("The population's velocity has no clear peak, so the subjects' mean little.")
     rows, starts = _own_peaks(fit, peak, level), fit.problem.panel.starts
     columns = {f"time{end}": fit.data.clock.to_user(rows[:, 0, k]) for k, end in enumerate(("", "_lower", "_upper"))}
     columns |= {f"velocity{end}": rows[:, 1, k] for k, end in enumerate(("", "_lower", "_upper"))}

@@ -1,12 +1,11 @@
 """From the draws of a quantity to its interval, its standard error and its p-value; alone, or jointly with others."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from snmmstudy.errors import FitWarning
+from snmmstudy.errors import warn
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.results import bands
 
@@ -82,9 +81,7 @@ def jointly(spread: Spread, draws: Array, level: float) -> tuple[Array, Array, A
 def warn_if_few(df: float, what: str) -> None:
     """Say why an answer is wide."""
     if df < FEW_DF:
-        warnings.warn(
+        warn(
             f"Too few subjects or clusters show how much {what} varies ({df:.1f} degrees of freedom), so the answer "
-            "is wide.",
-            FitWarning,
-            stacklevel=4,
+            "is wide."
         )

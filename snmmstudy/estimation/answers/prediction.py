@@ -1,6 +1,5 @@
 """Predictions for known and for new subjects."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from snmmstudy.errors import FitWarning, InputError, check_choice, listing
+from snmmstudy.errors import InputError, check_choice, listing, warn
 from snmmstudy.estimation.answers.new_rows import read_rows, seen_panel, subject_covariates
 from snmmstudy.estimation.answers.new_subjects import Newcomer, predict_newcomers
 from snmmstudy.estimation.base.numerics import Array
@@ -213,7 +212,7 @@ def _predict(fit: Fitted, frame: pd.DataFrame, given: pd.DataFrame | None, level
             f"no test. To hide them, drop the column {data.response!r} or pass given=; score and compare do that."
         )
     for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=3)
+        warn(note)
     return fit.to_user(result)
 
 

@@ -1,6 +1,5 @@
 """Any number that is read off a curve: its estimate, interval and test, for a group, two groups or all pairs."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from snmmstudy.errors import FitWarning, InputError, check_choice, listing
+from snmmstudy.errors import InputError, check_choice, listing, warn
 from snmmstudy.estimation.answers.curves import ask, one_or_two, read_between, read_times
 from snmmstudy.estimation.answers.growth import vertices
 from snmmstudy.estimation.answers.intervals import Spread, jointly, limits
@@ -239,11 +238,9 @@ def _warn_if_undefined(asked: Quantity, at: At, values: Array) -> None:
     share = np.mean(~np.isfinite(values[1:]))
     if share or not np.isfinite(values[0]):
         what = "may never get there" if asked.kind == "time_to" else f"may have no finite {asked.name}"
-        warnings.warn(
+        warn(
             f"The curve of {describe_group(at)} {what} between these times: so it is in {share:.1%} of the draws. "
-            "They count as beyond all the others, so the interval may be open.",
-            FitWarning,
-            stacklevel=5,
+            "They count as beyond all the others, so the interval may be open."
         )
 
 

@@ -1,13 +1,12 @@
 """A periodic curve's mesor, amplitude, and times of peak and trough."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from snmmstudy.errors import FitWarning
+from snmmstudy.errors import warn
 from snmmstudy.estimation.answers import rhythm_evidence
 from snmmstudy.estimation.answers.curves import ask, one_or_two
 from snmmstudy.estimation.base.numerics import Array
@@ -53,7 +52,7 @@ def rhythm(
     if periodic_model(fit, "rhythm").has_free_period:
         rows["period"] = clock.spans(period_row(fit, at, versus, level))
     for note in rhythm_evidence.rhythm_notes(fit, settings):
-        warnings.warn(note, FitWarning, stacklevel=3)
+        warn(note)
     return pd.DataFrame([list(row) for row in rows.values()], list(rows), ["estimate", "lower", "upper"])
 
 
@@ -64,7 +63,7 @@ def test_rhythm(fit: Fitted, at: Mapping[str, Any] | None = None) -> TestResult:
     """
     result, may_be_drift = rhythm_evidence.test_rhythm(fit, at)
     if may_be_drift:
-        warnings.warn(rhythm_evidence.drift_note(at), FitWarning, stacklevel=3)
+        warn(rhythm_evidence.drift_note(at))
     return result
 
 

@@ -1,22 +1,18 @@
 """Bands from draws of a curve: pointwise quantiles, and a simultaneous band by the largest scaled deviation."""
 
-import warnings
-
 import numpy as np
 from scipy.special import ndtri
 
-from snmmstudy.errors import FitWarning, InputError
+from snmmstudy.errors import InputError, warn
 from snmmstudy.estimation.base.numerics import Array
 
 
 def pointwise(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:
     """The draws' quantiles at each point; `draws` has shape (D, n)."""
     if (1 - level) / 2 * (len(draws) + 1) < 1:
-        warnings.warn(
+        warn(
             f"The draws cannot reach level={level}: {len(draws)} of them give at most {1 - 2 / (len(draws) + 1):.4f}, "
-            "so the limits are those of that level, and too narrow.",
-            FitWarning,
-            stacklevel=2,
+            "so the limits are those of that level, and too narrow."
         )
     return _quantiles(estimate, draws, level)
 

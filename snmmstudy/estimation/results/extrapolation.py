@@ -1,12 +1,11 @@
 """Where the data can speak: each group's times, and each covariate's range. Answers from far outside them warn."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from snmmstudy.errors import FitWarning
+from snmmstudy.errors import warn
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.inputs.groups import describe_group, rows_of_group
 from snmmstudy.estimation.problem.means import CurveShape
@@ -38,7 +37,7 @@ def warn_if_outside(fit: Fitted, times: Array, groups: Sequence[At]) -> None:
     for at in groups:
         notes += covariate_notes(fit, {name: [value] for name, value in (at or {}).items()})
     for note in dict.fromkeys(notes):
-        warnings.warn(note, FitWarning, stacklevel=4)
+        warn(note)
 
 
 def _fixed_period(fit: Fitted) -> float | None:

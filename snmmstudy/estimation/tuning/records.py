@@ -4,13 +4,12 @@ They are the same for all data. `SNMM(tuning={"prior": {...}})` changes them, as
 the like, so a study can sweep its own estimator. A saved fit records them.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
-from snmmstudy.errors import FitWarning, InputError, check_choice
+from snmmstudy.errors import InputError, check_choice, warn
 from snmmstudy.estimation.tuning.curves import CurvePrior, PilotTuning
 from snmmstudy.estimation.tuning.saem import NoiseSelection, ScheduleTuning
 
@@ -62,7 +61,7 @@ def _changed(name: str, record: Any, values: Any) -> Any:
     changes = {}
     for key, value in _items(name, values):
         if key in RETIRED.get(name, ()):
-            warnings.warn(f"{name}.{key} has no effect: its part is no longer in the fit.", FitWarning, stacklevel=2)
+            warn(f"{name}.{key} has no effect: its part is no longer in the fit.")
             continue
         check_choice(f"constant of {name}", key, known)
         kind = known[key].type
