@@ -29,6 +29,7 @@ from snmmstudy.estimation.models.effects import Structure
 from snmmstudy.estimation.noise.kernels import Exponential, Matern32
 from snmmstudy.estimation.noise.model import Noise
 from snmmstudy.estimation.noise.parts import Units
+from snmmstudy.estimation.noise.subject_factors import fit_own_factors
 from snmmstudy.estimation.noise.variance_functions import Constant
 from snmmstudy.estimation.results.fitted import Fitted
 from snmmstudy.estimation.results.periods import periodic_model, population_period
@@ -150,7 +151,8 @@ def _imputed_without_rhythm(panel: Panel) -> Array:
 
 def _products(fit: Fitted, rows: Array, period: float) -> Array:
     """Each subject's products (N, 9, 9) under the null model: of a constant, a trend, the waves and the responses."""
-    panel, latent, means = fit.problem.panel.take(rows), fit.latent.take(rows), fit.means.take(rows)
+    panel, latent = fit.problem.panel.take(rows), fit.latent.take(rows)
+    means = fit.means.take(rows)._replace(subject_factors=np.ones((1, 1)))
     responses = _imputed_without_rhythm(panel)
     is_ordinary = latent.outlier_variances[0] == 0
     centred = responses - np.mean(responses[is_ordinary])
@@ -163,6 +165,10 @@ def _products(fit: Fitted, rows: Array, period: float) -> Array:
     starts = [Noise.initial(units, sd**2 / 2, Constant(), kernel) for kernel in (Exponential(), Matern32())]
     maxima = [working.maximise(start, np.full((1, 1), sd**2 / 2), covariance_drift=3.0) for start in starts]
     null = max(maxima, key=lambda maximum: maximum.log_posterior)
+    if fit.noise.subjects.are_own:  # the fit's own factors would give most weight to those who follow its curve
+        _, _, squares, counts = working.residuals(null.noise, null.covariance)
+        factors = fit_own_factors(squares, counts)[0].estimate(squares, counts)
+        means = means._replace(subject_factors=factors[None, panel.subjects])
 
     angles = 2 * np.pi * np.outer(_HARMONICS, panel.times) / period
     waves = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, len(panel))
