@@ -94,18 +94,20 @@ def _fixed_df(fit: Fitted) -> Array:
 
 
 def _widened(fit: Fitted, errors: Array, df: Array) -> tuple[Array, Array]:
-    """The standard errors and df (q,); a covariate's are the sandwich's wherever that gives a wider 95% interval."""
+    """The standard errors and df (q,). Where covariates enter, they are the sandwich's if its 95% interval is wider."""
     errors, df = errors.copy(), df.astype(float)
-    for place in range(fit.problem.n_own, len(errors)):
+    n_own, covariates = fit.problem.n_own, fit.covariates
+    for place, contrast in enumerate(covariates.uncentre()):
+        columns = {name for term in np.flatnonzero(contrast[n_own:]) for name in covariates.reads[term]}
+        if not columns:
+            continue
         sandwich, weights = effects_regression(fit)
-        contrast = np.eye(len(errors))[[place]]
-        model, robust = sandwich.covariances(contrast)
-        same_covariates = fit.problem.n_own + np.flatnonzero(
-            [bool(reads & fit.covariates.reads[place - fit.problem.n_own]) for reads in fit.covariates.reads]
-        )
-        own_df = sandwich.degrees_of_freedom(contrast, unit_groups(fit, weights, same_covariates))
+        model, robust = sandwich.covariances(contrast[None])
+        same_covariates = n_own + np.flatnonzero([bool(reads & columns) for reads in covariates.reads])
+        own_df = sandwich.degrees_of_freedom(contrast[None], unit_groups(fit, weights, same_covariates))
         # The regression's own coefficient is how far the fit lies from an estimate that does not trust its weights.
-        error = errors[place] * np.sqrt((robust.item() + sandwich.coefficients[place] ** 2) / model.item())
+        bias = sandwich.coefficients[place] * (place >= n_own)
+        error = errors[place] * np.sqrt((robust.item() + bias**2) / model.item())
         if error * stdtrit(own_df, 0.975) > errors[place] * stdtrit(df[place], 0.975):
             errors[place], df[place] = error, own_df
     return errors, df
