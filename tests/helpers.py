@@ -83,6 +83,20 @@ def over_seeds(measure, count, n_jobs=1):
     return means
 
 
+def cluster_robust(design, response, covariance, units):
+    """Generalised least squares by dense matrices: its estimates, and their covariance by Bell and McCaffrey (2002)."""
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+    design, response = whiten @ design, whiten @ response
+    bread = np.linalg.inv(design.T @ design)
+    estimates = bread @ design.T @ response
+    scores = []
+    for unit in np.unique(units):
+        own = design[units == unit]
+        values, vectors = np.linalg.eigh(np.eye(len(own)) - own @ bread @ own.T)
+        scores.append(own.T @ (vectors / np.sqrt(values) @ vectors.T) @ (response[units == unit] - own @ estimates))
+    return estimates, bread @ np.transpose(scores) @ scores @ bread
+
+
 def bump(x):
     return 3 * np.exp(-((x - 5) ** 2) / 4)
 

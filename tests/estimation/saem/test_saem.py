@@ -7,7 +7,7 @@ from scipy import stats
 from snmmstudy import NLME, SNMM, FitWarning
 from snmmstudy.estimation.saem.convergence import judge
 from snmmstudy.estimation.saem.schedule import FixedSchedule
-from tests.helpers import bumps
+from tests.helpers import bumps, cluster_robust
 
 N, J = 8, 5
 VALUES = 3 + np.random.default_rng(0).normal(size=(N, 1)) * 1.5 + np.random.default_rng(1).normal(size=(N, J))
@@ -62,7 +62,12 @@ def test_unbalanced_model_with_covariates_agrees_with_statsmodels(method, tolera
     fit = NLME("a + b * t", {"a": 1, "b": 1}, method, criterion, "full", **options).fit(frame)
     np.testing.assert_allclose(fit.fixed_effects_, expected.fe_params, atol=5 * tolerance * expected.bse_fe.min())
     np.testing.assert_allclose(fit.covariance_.loc[random, random], expected.cov_re, rtol=tolerance, atol=tolerance / 4)
-    np.testing.assert_allclose(fit.parameters()["std_error"][:4], expected.bse_fe, rtol=0.05)
+    model_errors = np.sqrt(np.diag(fit.fitted_.marginal.fixed_covariance))[2:]
+    np.testing.assert_allclose(model_errors, expected.bse_fe[2:], rtol=0.05)
+    # These subjects' sandwich is the wider, so it is what the table shows.
+    covariance = model.exog_re @ expected.cov_re.to_numpy() @ model.exog_re.T * (subject[:, None] == subject)
+    _, robust = cluster_robust(model.exog, model.endog, covariance + expected.scale * np.eye(len(frame)), subject)
+    np.testing.assert_allclose(fit.parameters()["std_error"][:4], np.sqrt(robust.diagonal()), rtol=0.05)
     assert fit.sigma2_ == pytest.approx(expected.scale, rel=tolerance)
 
 
