@@ -40,7 +40,7 @@ def test_a_study_writes_what_is_promised(quick_study):
     ):
         assert (quick_study / name).stat().st_size > 100
     manifest = json.loads((quick_study / "manifest.json").read_text())
-    assert (manifest["format_version"], manifest["seed"], manifest["settings"]["saem"]["chains"]) == (3, 1, 5)
+    assert (manifest["format_version"], manifest["seed"], manifest["settings"]["saem"]["chains"]) == (4, 1, 5)
     assert {"snmmstudy", "numpy", "numba"} <= set(manifest["versions"])
     assert "lasso_saem, published" in (quick_study / "report.html").read_text()
     assert load_results(quick_study).estimates["sigma2"].tolist() == pytest.approx(rows["sigma2"].tolist())

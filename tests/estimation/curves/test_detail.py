@@ -9,6 +9,7 @@ import pytest
 from experiments import cases
 from snmmstudy import SNMM
 from snmmstudy.estimation.results.fitted import Fitted
+from snmmstudy.estimation.selection.start import Selection
 from tests.helpers import bumps, dataset
 
 
@@ -64,7 +65,8 @@ def test_a_fit_that_is_worse_than_a_constant_has_not_converged(fitted):
     ruined = replace(
         fit.solution, average=replace(fit.solution.average, coefficients=-fit.solution.average.coefficients)
     )
-    verdicts = [Fitted.of(fit, fit.shape, each, np.random.default_rng(0)).solution for each in (fit.solution, ruined)]
+    start = Selection(fit, fit.solution.parameters, None)  # a fit has all that is read of a setup
+    verdicts = [Fitted.of(start, fit.shape, each, np.random.default_rng(0)).solution for each in (fit.solution, ruined)]
     assert [each.converged for each in verdicts] == [True, False] and "constant" in verdicts[1].message
 
 
