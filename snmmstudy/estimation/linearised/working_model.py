@@ -21,6 +21,7 @@ from snmmstudy.estimation.noise.latent_rows import Latent
 from snmmstudy.estimation.noise.model import Means, Noise
 from snmmstudy.estimation.noise.two_filter_smoother import leave_one_out
 from snmmstudy.estimation.problem.means import Mean
+from snmmstudy.estimation.tuning.saem import ScheduleTuning
 
 
 class Maximum(NamedTuple):
@@ -108,11 +109,29 @@ class WorkingModel:
         best, covariances = parameters_at(point)
         return Maximum(best, covariances[0], value)
 
-    def step(self, noise: Noise, covariance: Array, covariance_drift: float, size: float) -> tuple[Noise, Array]:
-        """The noise and Gamma after this share of one scoring step."""
-        start, parameters_at, derivatives_at = self._about(noise, covariance, covariance_drift)
-        noise, covariances = parameters_at(start + size * derivatives_at(start).step())
+    def step(
+        self, noise: Noise, covariance: Array, natural_units: Array, tuning: ScheduleTuning, step_size: float
+    ) -> tuple[Noise, Array]:
+        """The noise and Gamma after one scoring step of this size.
+
+        Departures can stand in for any effect, so the likelihood is often flat in a variance, which would wander to
+        zero and back. So each SD s, in natural units, adds log s - s: the gamma prior of Chung and others (2013).
+        """
+        start, parameters_at, derivatives_at = self._about(noise, covariance, tuning.joint_step_drift)
+        value, score, information = derivatives_at(start)
+        rows, columns = np.nonzero(self._entries)
+        log_sds = len(noise.values) + np.flatnonzero(rows == columns)  # their places among the parameters
+        sds = (cholesky(covariance).diagonal() / natural_units)[self.structure.random]
+        score[log_sds] += tuning.sd_prior_weight * (1 - sds)
+        information[log_sds, log_sds] += tuning.sd_prior_weight * sds
+        step = Derivatives(value, score, information).step()
+        noise, covariances = parameters_at(start + step_size * tuning.joint_step_share * step)
         return noise, covariances[0]
+
+    @property
+    def _entries(self) -> Array:
+        """Those (p, p) of Gamma's Cholesky factor that may change."""
+        return np.tril(self.structure.estimated | self.also_estimated)
 
     def _about(self, noise: Noise, covariance: Array, covariance_drift: float) -> tuple[Array, Callable, Callable]:
         """The point that stands for this noise and Gamma, and the parameters and the derivatives at any point.
@@ -122,7 +141,7 @@ class WorkingModel:
         """
         n_values = len(noise.values)
         root = cholesky(covariance)
-        entries = np.tril(self.structure.estimated | self.also_estimated)
+        entries = self._entries
         n_entries = entries.sum()
         diagonal = np.arange(len(root))
         nudges = DIFFERENCE * np.eye(n_entries + 1, n_entries, -1)

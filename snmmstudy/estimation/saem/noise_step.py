@@ -73,9 +73,8 @@ class NoiseStep:
         if has_latent_rows(self.noise, panel):
             self._draw_latent_rows(means, step_size, rng)
         if self.finds_covariance:
-            working, tuning = self._working_model(chains, mean, steps), self.schedule.tuning
-            size = step_size * tuning.joint_step_share
-            self.noise, covariance = working.step(self.noise, theta.covariance, tuning.joint_step_drift, size)
+            working, units = self._working_model(chains, mean, steps), self.problem.natural_units
+            self.noise, covariance = working.step(self.noise, theta.covariance, units, self.schedule.tuning, step_size)
             theta = replace(theta, covariance=covariance * self.problem.structure.estimated)
         elif is_refit:
             working, drift = self._working_model(chains, mean, steps), self.problem.tuning.selection.covariance_drift
@@ -100,8 +99,8 @@ class NoiseStep:
         return means
 
     def _working_model(self, chains: Chains, mean: Mean, steps: Array) -> WorkingModel:
-        """The linearised model about the first two chains. One alone is so noisy that the run takes longer."""
-        count = 2
+        """The linearised model about the first four chains. Fewer are so noisy that the run takes longer."""
+        count = 4
         mean, effects = mean.first(count), chains.effects[:count]
         deviations = effects - chains.prior_means(self.problem.structure)[:count]
         means = self._means(mean.values(effects)).first(count)
