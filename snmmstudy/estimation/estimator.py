@@ -127,7 +127,9 @@ class MixedEffectsEstimator:
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The options, by name."""
-        return {name: getattr(self, name) for name in sorted(inspect.signature(type(self)).parameters)}
+        arguments = inspect.signature(type(self)).parameters
+        names = [name for name, each in arguments.items() if each.kind != each.VAR_KEYWORD]
+        return {name: getattr(self, name) for name in sorted(names)}
 
     def set_params(self, **options: Any) -> Self:
         """Change some options."""

@@ -155,7 +155,7 @@ def test_a_read_only_folder_gets_advice_that_works(folder, monkeypatch):
     def refuse(*_):
         raise PermissionError(13, "Permission denied")
 
-    monkeypatch.setattr(folders.FileLock, "acquire", refuse)
+    monkeypatch.setattr(manifests.FileLock, "acquire", refuse)
     with pytest.raises(InputError, match="Permission denied.*writable copy"), manifests.locked(folder):
         pass
 
