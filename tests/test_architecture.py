@@ -21,7 +21,7 @@ FORBIDDEN = {
     "generators": ("snmmstudy.runs", "snmmstudy.paper", *_PAGES, *_ENTRY, "matplotlib"),
     "runs": ("snmmstudy.paper", *_PAGES, *_ENTRY, "matplotlib"),
     "paper": ("snmmstudy.run.", "snmmstudy.cli", "omegaconf", "hydra"),
-    "report": (*_ENTRY, "hydra"),
+    "report": ("snmmstudy.run.", "snmmstudy.cli.pipeline", "omegaconf", "hydra"),  # its command uses the console
 }
 
 

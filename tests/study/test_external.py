@@ -125,7 +125,7 @@ def test_malformed_output_is_named(tmp_path, files, expected):
 
 
 def test_a_non_zero_exit_is_a_failed_fit_with_the_end_of_its_errors(here):
-    run(*rival("fail"), "replicates=1", "output_dir=out")
+    assert "All fits of rival failed" in run(*rival("fail"), "replicates=1", "output_dir=out", fails=True)
     (row,) = load_results("out").estimates.to_dict("records")
     assert row["status"] == "error" and "status 3" in row["message"]
     assert row["message"].endswith("x no <luck>") and len(row["message"]) < 600
@@ -164,7 +164,7 @@ def assert_nothing_is_left(log):
 
 
 def test_a_time_limit_leaves_no_process(here):
-    run(*rival("hang", here / "log"), "replicates=1", "time_limit=1", "output_dir=out")
+    run(*rival("hang", here / "log"), "replicates=1", "time_limit=1", "output_dir=out", fails=True)
     assert "stopped at time_limit" in load_results("out").estimates["message"][0]
     assert_nothing_is_left(here / "log")
 

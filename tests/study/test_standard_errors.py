@@ -76,7 +76,7 @@ def test_an_old_folder_gains_fits_with_standard_errors(here):
     words = ["methods=[joint_saem]", "replicates=3", "design.held_out=2", "truth.noise=correlated"]
     run(*QUICK, *words, "allow_other_version=true", "output_dir=old")
     assert load_results("old").estimates["std_error_sigma2"].notna().tolist() == [False, False, True]
-    assert folders.read_manifest(here / "old")["format_version"] == 3
+    assert folders.read_manifest(here / "old")["format_version"] == 4
 
 
 def test_the_zip_puts_every_miss_above_every_hit():
