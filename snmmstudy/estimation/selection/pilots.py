@@ -12,10 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.curves.pilot import Pilot, run_pilot
-from snmmstudy.estimation.curves.points import arguments
-from snmmstudy.estimation.curves.spline import smoother_for
 from snmmstudy.estimation.inputs.setup import Setup
 from snmmstudy.estimation.models.model import Model
 from snmmstudy.estimation.noise.kernels import Exponential, White
@@ -23,6 +20,7 @@ from snmmstudy.estimation.noise.variance_functions import Constant, LogLinear
 from snmmstudy.estimation.problem.state import Problem
 from snmmstudy.estimation.selection.choices import Choice, choose
 from snmmstudy.estimation.selection.noise import first_noise, rows_to_choose_on, working_model
+from snmmstudy.estimation.selection.timings import search_timings
 
 
 class Start(NamedTuple):
@@ -83,9 +81,12 @@ def levels_only(setup: Setup, model: Model) -> tuple[Start, float]:
 def best_pilot(setup: Setup, model: Model) -> tuple[Start, float, list[Choice]]:
     """The aligned pilot, unless another scores clearly higher; the highest score; and the record."""
     tuning = setup.problem.tuning.pilot
+    apart, misfit_left = search_timings(setup, model) if tuning.phase_search else (setup.fixed, 1.0)
+    if misfit_left < tuning.decisive_misfit:
+        # The score cannot judge this: where the groups' times differ, a rough f follows both, in step or not.
+        setup = replace(setup, fixed=apart)
     first = aligned(setup, model, is_joint=True)
     candidates = {"aligned": (first, score(first.setup.problem, first.pilot))}
-    apart = _search_timings(setup, model) if tuning.phase_search else setup.fixed
     if not np.array_equal(apart, setup.fixed):
         second = aligned(replace(setup, fixed=apart), model, is_joint=True)
         candidates["groups apart"] = second, score(second.setup.problem, second.pilot)
@@ -94,37 +95,3 @@ def best_pilot(setup: Setup, model: Model) -> tuple[Start, float, list[Choice]]:
     scores = {name: value - tuning.submodel_margin * (name != "aligned") for name, (_, value) in candidates.items()}
     name, record = choose("start", scores)
     return candidates[name][0], max(value for _, value in candidates.values()), record
-
-
-def _search_timings(setup: Setup, model: Model) -> Array:
-    """Beta with the covariates' effects on the timing that give the best common curve, by a search on a grid."""
-    problem = setup.problem.winsorised()
-    tuning, structure, panel = problem.tuning.pilot, problem.structure, problem.panel
-    fixed, covariates = setup.fixed.copy(), setup.covariates
-
-    def points_with(column: int, change: float) -> Array:
-        return arguments(problem, model, structure.means(fixed[None] + change * np.eye(len(fixed))[[column]]))
-
-    slopes = np.arange(problem.n_own, len(fixed))
-    units = problem.natural_units[covariates.acts_on[slopes]] / np.ptp(covariates.by_row[:, slopes], axis=0)
-    # Of all the effects, a shift is the one that moves every row along f's axis in the same direction.
-    moves = [points_with(effect, unit) - points_with(0, 0) for effect, unit in enumerate(problem.natural_units)]
-    is_shift = [(move > 0).all() or (move < 0).all() for move in moves]
-    shifts = [column for column in slopes if is_shift[covariates.acts_on[column]]]
-    if not shifts:
-        return fixed
-    smoother = smoother_for(problem, model, points_with(0, 0), tuning.margin)
-    smoother.most_df = tuning.phase_df
-    levels = covariates.by_row[:, covariates.acts_on == problem.intercept]
-    residuals = panel.responses - levels @ np.linalg.lstsq(levels, panel.responses, rcond=None)[0]
-
-    def misfit(column: int, change: float) -> float:
-        points = points_with(column, change)
-        spline = smoother.fit(residuals, np.ones(len(points)), points, "gml")
-        return float(np.var(residuals - smoother.table.evaluate(spline.coefficients[None], points)[0]))
-
-    grid = sorted(range(-tuning.phase_steps, tuning.phase_steps + 1), key=abs)
-    for column in shifts * (tuning.phase_rounds if len(shifts) > 1 else 1):
-        changes = units[column - problem.n_own] * np.array(grid)
-        fixed[column] += changes[np.argmin([misfit(int(column), change) for change in changes])]
-    return fixed

@@ -82,6 +82,7 @@ class PilotTuning:
 
     phase_df: float = number(4.0, 2.5, 100)  # of the spline in the phase search; with more it could fit groups apart
     phase_steps: int = number(6, 1, 100)  # natural units to either side, which reach antiphase
+    decisive_misfit: float = number(0.75, 0, 1)  # a search that leaves less is followed; random groups leave 0.9
     phase_rounds: int = number(2, 1, 100)  # over the covariates, since each one's best value depends on the others'
 
     sparse_rows: float = number(2.0)  # a subject and random effect; with no more, the spline's detail is limited

@@ -33,6 +33,7 @@ from snmmstudy.estimation.results.population import (
 TARGETS = ("typical", "mean")
 Curves = Callable[[Array], Array]  # from the model's t (n,) to the estimate and the draws (1 + D, n)
 _DF_TIMES = np.linspace(0.1, 0.9, 5)  # quantiles of the times, at which the degrees of freedom are found
+_COPIES = 4  # of each draw that is widened, each with its own scale; the limits then move a fifth less with the seed
 
 
 def compare_at(fit: Fitted, settings: Sequence[At], target: str = "typical") -> "Comparison":
@@ -178,12 +179,13 @@ class WidenedCurves(ModelCurves):
         root = symmetric_root(model / sds / sds.T)
         standardise = np.linalg.pinv(root, 1e-6, hermitian=True) / sds.T
         excess = standardise @ (robust - self._normal_over_t**2 * model) @ standardise.T
-        count = len(fit.solution.uncertainty.fixed)
+        count = _COPIES * len(fit.solution.uncertainty.fixed)
         return even_normals(2 * max(count, 50), len(model))[:count] @ symmetric_root(excess) @ root * sds.T
 
     def _curves(self, rows: Rows, is_first: bool) -> Array:
         estimate, *draws = super()._curves(rows, is_first)
-        errors = self._normal_over_t * (draws - estimate)
+        halves = np.array_split(self._normal_over_t * (draws - estimate), 2)  # kept apart, to cross-validate a band
+        errors = np.vstack([np.tile(half, (_COPIES, 1)) for half in halves])
         if is_first:
             errors += self._excess @ secants(self.fit, rows)[1][: self.fit.problem.n_own]
         return self._with_t_tails(estimate, errors)
