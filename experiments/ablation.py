@@ -30,8 +30,6 @@ VARIANTS = {
     "gaps": ("the allowance for a peak between a few shared times", {"prior": {"wide_gaps_times": 0}}),
     "worst": ("ignoring the two worst rows in that choice", {"selection": {"most_ignored": 0}}),
     "atoms": ("the sparse atoms", {"prior": {"sparse_atoms": False}}),
-    "rough": ("the slope's rough kernel", {"prior": {"rough_kernel": False}}),
-    "gaussian": ("its Gaussian kernel", {"prior": {"gaussian_kernel": False}}),
 }
 N_STUDY, N_CURVE, N_CASE = 24, 4, 3  # data sets of the second study, of each point of the sweep, and of each case
 N_FOLDS = 1  # of each real data set
