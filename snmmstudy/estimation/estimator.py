@@ -268,7 +268,8 @@ class MixedEffectsEstimator:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with the data that it used, to a zip file that `load` reads."""
         header, arrays = saved_form.pack(self._fit)
-        options = {name: saved_form.plain_option(value) for name, value in self.get_params().items()}
+        names = sorted(inspect.signature(self._kinds[self._saved_as]).parameters)  # a subclass may take others
+        options = {name: saved_form.plain_option(getattr(self, name)) for name in names}
         header["contents"]["options"] = dict.fromkeys(options, {})
         try:
             files.write_archive(Path(path), {**header, "estimator": self._saved_as, "options": options}, arrays)

@@ -49,8 +49,16 @@ class SubjectWeights:
         self.prior_means = fit.problem.structure.means(fit.fixed[None]) + fit.shared_effects
         start = np.where(self.random, fit.effects, self.prior_means)
         modes = conditional_modes(fit.problem, fit.mean, start, self.prior_means, theta, 3, 0.02)
+        covariances = fit.marginal.conditional_covariance
+        if (panel := fit.problem.panel).censored is not None:
+            # The linearised model takes a censored row for a measured one, and so would propose far too narrowly.
+            is_censored = np.isin(np.arange(len(panel.counts)), panel.subjects[~panel.is_observed])
+            draws = fit.solution.average.effects - fit.effects
+            spreads = np.einsum("dij,dik->ijk", draws, draws) / len(draws)
+            covariances = covariances + spreads * is_censored[:, None, None]
+            modes = np.where(is_censored[:, None], start, modes)
         self.modes = (modes - self.prior_means)[..., self.random]
-        self.proposal = _Proposal(self._block(fit.marginal.conditional_covariance), self._block(theta.covariance))
+        self.proposal = _Proposal(self._block(covariances), self._block(theta.covariance))
 
     def _block(self, matrices: Array) -> Array:
         return matrices[..., self.random, :][..., self.random]

@@ -104,7 +104,7 @@ def test_the_censored_likelihood_against_quadrature():
     logs = np.where(rows["censored"] < 0, law.logcdf(rows["response"]), law.logpdf(rows["response"]))
     expected = np.log(stats.norm.pdf(grid) @ np.exp(logs.reshape(2001, 40, 7).sum(axis=2)) * 0.006).sum()
     found = fit.log_likelihood(n_draws=20_000)
-    assert found.error < 0.2  # 5000 draws are too few: their Monte Carlo error is 0.23
+    assert found.error < 0.2
     assert found.value == pytest.approx(expected, abs=min(0.2, 2.5 * found.error))
 
 
