@@ -46,7 +46,8 @@ def test_nested_lines_against_statsmodels(criterion):
 
 def test_a_covariate_of_the_person_has_as_many_degrees_of_freedom_as_there_are_people(days):
     row = days.parameters().set_index("parameter").loc["mu1:group[T.B]"]
-    assert (row["ci_high"] - row["estimate"]) / row["std_error"] == pytest.approx(2.1448, abs=1e-3)  # t, 14 df
+    # Student's t on 14 degrees of freedom; or on Satterthwaite's, which are a little fewer, if the sandwich is wider.
+    assert 2.1447 < (row["ci_high"] - row["estimate"]) / row["std_error"] < 2.1604  # that of 13
 
 
 def test_the_variation_is_in_the_users_units(days):

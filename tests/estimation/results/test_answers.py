@@ -89,23 +89,27 @@ def test_changing_covariates_and_their_test_agree_with_statsmodels():
     either = np.array([expected.bse[names], np.sqrt(robust.diagonal())])
     assert np.isclose(table["std_error"][:5], either, rtol=0.02).any(axis=0).all()
     assert (table["std_error"][:5] > 0.98 * either[0]).all()
-    wald = estimates[2:4] @ np.linalg.solve(robust[2:4, 2:4], estimates[2:4])
-    assert fit.test("dose").statistic == pytest.approx(wald, rel=0.15)  # it also adjusts for any curve in each arm
+    # The test also adjusts for a curve in each arm.
+    powers = np.vander(frame["time"], 6, increasing=True)
+    design = np.column_stack([design[:, 2:4], powers, powers[:, :4] * frame[["arm"]].to_numpy()])
+    estimates, robust = cluster_robust(design, frame["response"].to_numpy(), covariance, who)
+    wald = estimates[:2] @ np.linalg.solve(robust[:2, :2], estimates[:2])
+    assert fit.test("dose").statistic == pytest.approx(wald, rel=0.03)
 
 
 def test_compare_prefers_the_right_noise_and_ignores_the_order_of_rows():
     frame, models = (
-        cases.departures(0)[:300],
+        cases.departures(0),
         {name: SNMM("shape_invariant", noise=name, max_iterations=120) for name in ("white", "auto")},
     )
     table = snmmstudy.compare(models, frame, "subject", "time", "response", folds=2)
     assert table.loc["auto", "rmse_difference"] < -2 * table.loc["auto", "rmse_difference_se"] < 0
-    assert table.loc["auto", "coverage"] > 0.88 and table["n"].tolist() == [20 * 13] * 2
+    assert table.loc["auto", "coverage"] > 0.88 and table["n"].tolist() == [30 * 13] * 2
     pd.testing.assert_frame_equal(snmmstudy.compare(models, frame[::-1], folds=2), table)
     ends, whole = (
         snmmstudy.compare({"auto": models["auto"]}, frame, hide=hide, folds=2).iloc[0] for hide in ("ends", "subjects")
     )
-    assert table.loc["auto", "rmse"] < ends["rmse"] < whole["rmse"] and (ends["n"], whole["n"]) == (60, 300)
+    assert table.loc["auto", "rmse"] < ends["rmse"] < whole["rmse"] and (ends["n"], whole["n"]) == (90, 450)
 
 
 def test_every_plot_and_the_summary_in_a_notebook(growth):
@@ -136,7 +140,7 @@ def test_the_likelihoods_error_covers_its_change_from_seed_to_seed(likelihoods_b
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the SD is 1.96 over these 4 seeds, and 1.65 over 12")
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the SD is 2.5 over these 4 seeds")
 def test_the_likelihood_hardly_depends_on_the_seed(likelihoods_by_seed):
     values, errors = likelihoods_by_seed[:4].T
     assert values.std(ddof=1) < min(0.6, 2.5 * errors.mean())
