@@ -16,7 +16,6 @@ from snmmstudy import SNMM, InputError, load, load_results, read_table
 from snmmstudy.data import auction
 from snmmstudy.formats import files
 from snmmstudy.report.build import build
-from snmmstudy.runs import folders
 from snmmstudy.study import manifests
 from tests.data.test_reader import CLEAN, FORMS, NAMES
 from tests.helpers import ROOT, bumps, run

@@ -70,7 +70,15 @@ def test_the_measures_are_simdesigns():
 
 def test_the_table_pairs_the_methods(t_tests, tmp_path):
     table = t_tests.table(["bias", "rejection"], versus="student")
-    assert list(table) == ["n", "shift", "Method", "Bias", "Bias less student's", "Rejection", "Rejection less student's"]
+    assert list(table) == [
+        "n",
+        "shift",
+        "Method",
+        "Bias",
+        "Bias less student's",
+        "Rejection",
+        "Rejection less student's",
+    ]
     rates = t_tests.summary.set_index(["method", "n", "shift"])["rejection"]
     welchs = table.numbers.query("method == 'welch'")
     assert welchs["rejection_difference"].tolist() == pytest.approx((rates["welch"] - rates["student"]).tolist())
@@ -187,7 +195,9 @@ def test_an_edited_program_is_fitted_again_and_can_be_replayed(tmp_path):
     with pytest.warns(FitWarning, match="All fits of rival failed.*pritn"):
         quietly(study, 2)
     for value in (1, 2):
-        script.write_text(f"import sys; open(sys.argv[1] + '/parameters.csv', 'w').write('parameter,estimate\\nx,{value}')")
+        script.write_text(
+            f"import sys; open(sys.argv[1] + '/parameters.csv', 'w').write('parameter,estimate\\nx,{value}')"
+        )
         assert quietly(study, 2).estimates["estimate"].tolist() == [value, value]
     replay = study.replay(1, "rival")
     pd.testing.assert_frame_equal(pd.read_csv(replay.folder / "data.csv"), replay[0])

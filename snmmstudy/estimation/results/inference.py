@@ -19,7 +19,7 @@ from snmmstudy.estimation.saem.cluster_prior import ClusterPrior
 
 NOT_IDENTIFIED, AT_BOUNDARY = "not identified", "at the boundary"
 CONFOUNDED = "not separately identified"
-_MOST_INFLATION = 10  # of a variance, by the others that are estimated with it; the usual rule for collinearity
+_MOST_INFLATION = 4  # of a variance, by the others that are estimated with it, which then double its standard error
 _NUDGE = 1e-5
 _LINKS: dict[str, tuple[Any, Any]] = {
     "identity": (np.positive, np.positive),

@@ -45,7 +45,7 @@ def _stand_in_for_the_constant(problem: Problem) -> Array:
     correlation, departures would be chosen to take its place.
     """
     random = problem.structure.random
-    is_involved = random & np.isin(np.arange(len(random)), [problem.intercept, problem.log_amplitude])
+    is_involved = random & [effect in (problem.intercept, problem.log_amplitude) for effect in range(len(random))]
     return np.outer(is_involved, is_involved) & problem.free_constant
 
 
