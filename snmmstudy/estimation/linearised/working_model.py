@@ -115,15 +115,17 @@ class WorkingModel:
         """The noise and Gamma after one scoring step of this size.
 
         Departures can stand in for any effect, so the likelihood is often flat in a variance, which would wander to
-        zero and back. So each SD s, in natural units, adds log s - s: the gamma prior of Chung and others (2013).
+        zero and back. So each SD s has a prior that avoids zero, as Chung and others (2013) propose. Its logarithm,
+        -log(1 + (small_sd / s)^2) / 2, is level above a small SD, and leaves a clear variance alone.
         """
         start, parameters_at, derivatives_at = self._about(noise, covariance, tuning.joint_step_drift)
         value, score, information = derivatives_at(start)
         rows, columns = np.nonzero(self._entries)
         log_sds = len(noise.values) + np.flatnonzero(rows == columns)  # their places among the parameters
         sds = (cholesky(covariance).diagonal() / natural_units)[self.structure.random]
-        score[log_sds] += tuning.sd_prior_weight * (1 - sds)
-        information[log_sds, log_sds] += tuning.sd_prior_weight * sds
+        pushes = tuning.small_sd**2 / (tuning.small_sd**2 + sds**2)
+        score[log_sds] += pushes
+        information[log_sds, log_sds] += 2 * pushes * (1 - pushes)
         step = Derivatives(value, score, information).step()
         noise, covariances = parameters_at(start + step_size * tuning.joint_step_share * step)
         return noise, covariances[0]

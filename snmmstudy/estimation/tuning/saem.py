@@ -68,5 +68,5 @@ class ScheduleTuning:
     joint_step_share: float = number(0.5, least=1e-3, most=1)
     # and the prior SD of the step in Gamma's log SDs, which keeps a variance from leaping to zero.
     joint_step_drift: float = number(2.0, least=0.01)
-    # There, the weight of a gamma prior on each effect's SD. Without it, one real fit in fifteen never settles.
-    sd_prior_weight: float = number(1.0)
+    # There, an effect's SD is pushed up below this many natural units. Or one real fit in fifteen never settles.
+    small_sd: float = number(0.2)
