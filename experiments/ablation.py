@@ -27,9 +27,12 @@ VARIANTS = {
     "phases": ("the search of the groups' timings", {"pilot": {"phase_search": False}}),
     "detail": ("the limit on the pilot's detail on sparse data", {"pilot": {"sparse_rows": 0}}),
     "submodel": ("the start from random levels alone", {"pilot": {"submodel": False}}),
+    "small": ("the push on an effect's small SD", {"schedule": {"small_sd": 1e-6}}),
     "gaps": ("the allowance for a peak between a few shared times", {"prior": {"wide_gaps_times": 0}}),
     "worst": ("ignoring the two worst rows in that choice", {"selection": {"most_ignored": 0}}),
     "atoms": ("the sparse atoms", {"prior": {"sparse_atoms": False}}),
+    "rough": ("the slope's rough kernel", {"prior": {"rough_kernel": False}}),
+    "gaussian": ("its Gaussian kernel", {"prior": {"gaussian_kernel": False}}),
 }
 N_STUDY, N_CURVE, N_CASE = 24, 4, 3  # data sets of the second study, of each point of the sweep, and of each case
 N_FOLDS = 1  # of each real data set

@@ -20,8 +20,8 @@ from snmmstudy.formats.style import MARKERS, PALETTE, legend, panels, styled
 from snmmstudy.report.page import Page
 
 COLUMNS = ["subject", "time", "response"]
-# Our two entries: each one's response_scale, and the seeds over which its scores are averaged.
-OURS = {"snmmstudy, auto scale": ("auto", 3), "snmmstudy, default": ("identity", 1)}
+OURS = {"snmmstudy, auto scale": "auto", "snmmstudy, default": "identity"}  # each entry's response_scale
+N_SEEDS = 2
 CREDITS = {
     "auctions": "Jank and Shmueli (2010)",
     **dict.fromkeys(("berkeley_girls", "boys_from_birth", "girls_weight"), "Tuddenham and Snyder (1954)"),
@@ -64,7 +64,7 @@ def held_out(suite, name, model, entry, seed):
     """A row a task."""
     data, parts = read_set(suite, name), []
     for fold in range(4):
-        estimator = SNMM(model, response_scale=OURS[entry][0], random_state=100 * seed + fold, verbose=False)
+        estimator = SNMM(model, response_scale=OURS[entry], random_state=100 * seed + fold, verbose=False)
         with warnings.catch_warnings(action="ignore"):
             fit = estimator.fit(data.loc[data["fold"] != fold, COLUMNS])
         hidden = data[data["fold"] == fold]
@@ -78,9 +78,9 @@ def our_scores(suite, sets):
     """By entry, set and task, averaged over the seeds."""
     jobs = [
         delayed(held_out)(suite, name, model, entry, seed)
-        for entry, (_, n_seeds) in OURS.items()
+        for entry in OURS
         for name, model in sets[["set", "model"]].to_numpy()
-        for seed in range(n_seeds)
+        for seed in range(N_SEEDS)
     ]
     by_seed = pd.concat(Parallel(-1)(jobs)).groupby(["peer", "set", "task"], sort=False)
     return by_seed.agg(lambda values: values.mean(skipna=False)).reset_index()
@@ -126,7 +126,7 @@ def main():
         f"{len(sets)} public data sets, in four folds. 'fill' predicts hidden rows within a series, and 'forecast' its "
         "end. Every score is a ratio to that of the best R package on that set and task, so below 1 is a win. The "
         "defaults were developed with these sets in view, which favours them. Ours is joint_saem, with "
-        "response_scale='auto' (the mean of three seeds) and with its default scale (one seed). A peer is scored on "
+        f"response_scale='auto' and with its default scale, each over {N_SEEDS} seeds. A peer is scored on "
         "the sets that it applies to and did not fail on."
     )
     caption = "Geometric means over the sets, of the RMSE and of the 95% intervals' score; and the worst RMSE."

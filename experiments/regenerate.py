@@ -29,7 +29,8 @@ def commands(work, arguments):
     yield "joint", [*RUN, "+experiment=semiparam", "methods=[joint_saem]", "replicates=400", "seed=2"]
     yield "r_mgcv", [*RUN, "--config-dir", "examples/r_methods", "+experiment=semiparam", "+rival=mgcv"]
     for name in SWEEPS:
-        yield f"sweeps/{name}", [*RUN, "--config-dir", HERE, "+experiment=semiparam", f"+sweep={name}"]
+        sweep = ["--config-dir", HERE, "+experiment=semiparam", f"+sweep={name}", "point_reports=false"]
+        yield f"sweeps/{name}", [*RUN, *sweep]
     yield "robustness", [*RUN, "+experiment=robustness"]
     yield "calibration", [sys.executable, HERE / "calibration.py", work / "calibration"]
     if arguments.suite:

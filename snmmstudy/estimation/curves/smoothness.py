@@ -1,8 +1,12 @@
 """The Gaussian-process prior of f's smooth part: a grid of kernels for the increments of a spline's coefficients.
 
 The slope f' is a stationary process, so that far from the data f levels off within an ever wider band. At a distance x
-the slope's correlation is exp(-x^2 / (2 range^2)), with a kernel for each of several ranges. If f has the semivariogram
-V, the increments at the coefficients' places x have
+the slope's correlation is
+
+    exp(-x / range)              the rough kernel (Matérn 1/2)
+    exp(-x^2 / (2 range^2))      the Gaussian kernel
+
+for each of several ranges. If f has the semivariogram V, the increments at the coefficients' places x have
 
     C = -Delta V(|x_i - x_j|) Delta' / (8 V(p) - 2 V(2 p))  +  a little of a random walk,
 
@@ -10,14 +14,19 @@ where Delta takes first differences. The divisor is the variance of f's second d
 that one size suits every kernel. A periodic f has the same kernels, through their spectra.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erf
 
+from snmmstudy.errors import InputError
 from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.base.quantile_axis import QuantileAxis
 from snmmstudy.estimation.tuning.curves import CurvePrior
+
+Variogram = Callable[[Array], Array]
 
 
 class Smoothness(NamedTuple):
@@ -32,6 +41,8 @@ class Smoothness(NamedTuple):
     @classmethod
     def of(cls, precisions: Array, height: float, tuning: CurvePrior) -> "Smoothness":
         """For a curve whose root mean square is about `height`."""
+        if not len(precisions):
+            raise InputError("The curve's prior has no kernel left. Set prior.rough_kernel or prior.gaussian_kernel.")
         return cls(
             precisions=precisions,
             log_determinants=np.linalg.slogdet(precisions)[1],
@@ -53,7 +64,7 @@ NO_SMOOTH_PART = Smoothness.of(np.empty((1, 0, 0)), 1.0, CurvePrior())
 def open_smoothness(knots: Array, axis: QuantileAxis, height: float, tuning: CurvePrior) -> Smoothness:
     """The prior of a cubic spline on these knots, for an f with no period."""
     places = _eased(axis(_greville_points(knots), 0.0))
-    precisions = [_precision(places, slope_range, tuning) for slope_range in _ranges(tuning)]
+    precisions = [_precision(variogram, places, tuning) for variogram in _slope_variograms(tuning)]
     return Smoothness.of(np.array(precisions), height, tuning)
 
 
@@ -66,11 +77,16 @@ def periodic_smoothness(n_atoms: int, height: float, tuning: CurvePrior) -> Smoo
     multiplicities = np.where(2 * harmonics == n_atoms, 1, 2)  # the Nyquist frequency has no twin
     cosines = np.cos(angles) * multiplicities / n_atoms
 
+    slope_spectra = []
+    if tuning.rough_kernel:
+        slope_spectra += [1 / (1 + (frequencies * slope_range) ** 2) for slope_range in _ranges(tuning)]
+    if tuning.gaussian_kernel:
+        slope_spectra += [np.exp(-((frequencies * slope_range) ** 2) / 2) for slope_range in _ranges(tuning)]
+
     second_difference_gain = (2 - 2 * np.cos(frequencies * tuning.probe_distance)) ** 2
     random_walk = tuning.random_walk_share / tuning.probe_distance / frequencies**2
     precisions = []
-    for slope_range in _ranges(tuning):
-        slope_spectrum = np.exp(-((frequencies * slope_range) ** 2) / 2)
+    for slope_spectrum in slope_spectra:
         spectrum = slope_spectrum / frequencies**2
         spectrum /= 2 * spectrum @ second_difference_gain
         covariance = cosines @ (n_atoms * (spectrum + random_walk))
@@ -83,7 +99,22 @@ def _ranges(tuning: CurvePrior) -> Array:
     return tuning.shortest_range * tuning.range_ratio ** np.arange(tuning.n_ranges)
 
 
-def _variogram(distances: Array, slope_range: float) -> Array:
+def _slope_variograms(tuning: CurvePrior) -> list[Variogram]:
+    variograms: list[Variogram] = []
+    if tuning.rough_kernel:
+        variograms += [partial(_rough_variogram, slope_range=each) for each in _ranges(tuning)]
+    if tuning.gaussian_kernel:
+        variograms += [partial(_gaussian_variogram, slope_range=each) for each in _ranges(tuning)]
+    return variograms
+
+
+def _rough_variogram(distances: Array, slope_range: float) -> Array:
+    """Of a curve whose slope has an exponential correlation."""
+    x = distances / slope_range
+    return np.expm1(-x) + x
+
+
+def _gaussian_variogram(distances: Array, slope_range: float) -> Array:
     """Of a curve whose slope has a Gaussian correlation."""
     x = distances / slope_range / np.sqrt(2)
     return np.expm1(-(x**2)) + np.sqrt(np.pi) * x * erf(x)
@@ -101,12 +132,12 @@ def _eased(places: Array) -> Array:
     return inside + np.arcsinh(2 * (places - inside)) / 2
 
 
-def _precision(places: Array, slope_range: float, tuning: CurvePrior) -> Array:
+def _precision(variogram: Variogram, places: Array, tuning: CurvePrior) -> Array:
     """The inverse of C, for coefficients at these places."""
     differences = np.diff(np.eye(len(places)), axis=0)
     distances = np.abs(np.subtract.outer(places, places))
-    near, far = _variogram(tuning.probe_distance * np.arange(1, 3), slope_range)
-    covariance = -differences @ _variogram(distances, slope_range) @ differences.T / (8 * near - 2 * far)
+    near, far = variogram(tuning.probe_distance * np.arange(1, 3))
+    covariance = -differences @ variogram(distances) @ differences.T / (8 * near - 2 * far)
     gaps = distances.diagonal(1)
     covariance += tuning.random_walk_share * np.diag(gaps) / tuning.probe_distance
     return np.linalg.inv(covariance)

@@ -127,6 +127,9 @@ class _Selection:
         functions = [f for f in self.request.variance if f is function or may_follow_mean or not f.follows_own_mean]
         kernel = type(best.noise.kernel)
         best = self._best("variance", {each.name: self._refitted(best, kernel, each) for each in functions})
+        if function is not Constant and isinstance(best.noise.variance_function, Constant) and kernel.is_correlated:
+            # The kernel was chosen at the discount of a pair, and must now pay its own way.
+            best = self._best("correlation", {each.name: self._refitted(best, each, Constant) for each in kernels})
         self.noise, self.covariance, _ = best
 
     def _best(self, part: str, maxima: dict[str, Maximum]) -> Maximum:

@@ -12,7 +12,9 @@ class CurvePrior:
     Distances are shares of the data's range, or of the period. Sizes are multiples of the pilot's height of f.
     """
 
-    # An ablation can leave these out.
+    # The parts, each of which an ablation can leave out.
+    rough_kernel: bool = True  # a slope with an exponential correlation suits a curve with corners
+    gaussian_kernel: bool = True  # one with a Gaussian correlation suits a very smooth curve
     sparse_atoms: bool = True  # take a narrow peak, for which the whole smooth part would have to be rough
 
     # The constant.

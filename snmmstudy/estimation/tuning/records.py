@@ -16,7 +16,7 @@ from snmmstudy.estimation.tuning.saem import NoiseSelection, ScheduleTuning
 # Constants of earlier releases whose parts are gone. Programs that set them must still run.
 _WAVES = ("wave_kernel", "fewest_cycles", "cycle_spacing", "n_waves", "wave_range", "wave_trend_range")
 RETIRED = {
-    "prior": (*_WAVES, "rough_kernel", "gaussian_kernel", "quantile_axis", "tilt", "tilt_sd", "tilt_step"),
+    "prior": (*_WAVES, "quantile_axis", "tilt", "tilt_sd", "tilt_step"),
     "pilot": ("search", "search_pass", "phase_short_series"),
     "selection": ("few_rows",),
     "schedule": ("first_noise_choice", "first_tails_choice", "last_subjects_choice"),

@@ -12,7 +12,7 @@ class NoiseSelection:
     # Multiplies each kernel's and variance function's own penalty. At zero the largest likelihood wins.
     penalty_scale: float = number(1.0)
     # Noise that is not white in one way seldom is in the other, so a kernel and a variance function together cost less.
-    pair_discount: float = number(1.0)
+    pair_discount: float = number(3.0)
     # The log-likelihood that heavy tails must gain. Normal noise seldom passes it.
     tails_penalty: float = number(6.0)
     # The same for a factor on each subject's SD.
@@ -69,4 +69,4 @@ class ScheduleTuning:
     # and the prior SD of the step in Gamma's log SDs, which keeps a variance from leaping to zero.
     joint_step_drift: float = number(2.0, least=0.01)
     # There, an effect's SD is pushed up below this many natural units. Or one real fit in fifteen never settles.
-    small_sd: float = number(0.2)
+    small_sd: float = number(0.4, least=1e-6)

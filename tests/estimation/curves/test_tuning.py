@@ -19,16 +19,25 @@ def usual_sigma2():
     return sigma2(cases.departures())
 
 
-def test_leaving_out_the_atoms_changes_the_fit_and_leaves_it_sound():
-    found = sigma2(cases.departures(), prior={"sparse_atoms": False})
+@pytest.mark.parametrize("switch", ["rough_kernel", "gaussian_kernel", "sparse_atoms"])
+def test_each_switch_changes_the_fit_and_leaves_it_sound(switch):
+    found = sigma2(cases.departures(), prior={switch: False})
     assert found != usual_sigma2()
     assert found == pytest.approx(usual_sigma2(), rel=0.3)
 
 
-@pytest.mark.parametrize(("record", "name"), [("prior", "tilt"), ("prior", "rough_kernel"), ("pilot", "search")])
+@pytest.mark.parametrize(("record", "name"), [("prior", "tilt"), ("prior", "wave_kernel"), ("pilot", "search")])
 def test_a_retired_switch_is_accepted_with_a_warning(record, name):
     with pytest.warns(FitWarning, match=f"{record}.{name} has no effect"):
         assert sigma2(cases.departures(), **{record: {name: False}}) == usual_sigma2()
+
+
+def test_the_prior_needs_a_kernel():
+    no_kernel = {"rough_kernel": False, "gaussian_kernel": False}
+    with pytest.raises(InputError, match="no kernel left"):
+        SNMM("circadian", period=24, tuning={"prior": no_kernel}).fit(cases.two_days())
+    with pytest.raises(InputError, match="no kernel left"):
+        sigma2(cases.departures(), prior=no_kernel)
 
 
 def test_a_users_dictionary_needs_the_sparse_atoms():
