@@ -161,8 +161,11 @@ def _heights(fit: Fitted, curves: Curves, times: Array) -> Array:
 
 def slopes(fit: Fitted, curves: Curves, times: Array) -> Array:
     """The slopes (D, n) of a function that gives D curves, by central differences."""
-    step = 1e-3 * np.ptp(fit.problem.panel.times)
-    return (curves(times + step) - curves(times - step)) / (2 * step)
+    first, last = fit.problem.panel.times.min(), fit.problem.panel.times.max()
+    step = 1e-3 * (last - first)
+    # Beyond the data a curve may be held level, so a difference at either end looks only inwards.
+    centres = np.where((first <= times) & (times <= last), np.clip(times, first + step, last - step), times)
+    return (curves(centres + step) - curves(centres - step)) / (2 * step)
 
 
 def _band(

@@ -4,7 +4,8 @@
 
 The baseline and the weights are the fitted model's, with the groups hidden: with them, the fit's own error in the
 groups' difference would come back as bias. The A_k correct the baseline. The B_k are as few as the data allow, by
-Lepski's rule: the first of a ladder of bases from which no larger one plainly differs.
+Lepski's rule: the first of a ladder of bases from which no larger one plainly differs. The ladder has only bases that
+each group's own times determine.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from snmmstudy.estimation.base.numerics import Array, even_normals, symmetric_root
-from snmmstudy.estimation.inputs.groups import categories
+from snmmstudy.estimation.inputs.groups import MOST_GROUPS, categories
 from snmmstudy.estimation.results.comparisons.sandwich import Sandwich
 from snmmstudy.estimation.results.comparisons.terms import Basis, crossed, distinct_terms, regress, time_basis
 from snmmstudy.estimation.results.comparisons.weights import Weights, responses
@@ -25,6 +26,7 @@ N_DRAWS = 4000
 _SPLINES, _WAVES = (5, 7, 10, 14, 20), (5, 9, 15)  # the ladders
 _COMMON = 12  # the fewest A_k, if there are rows enough
 _ROWS_A_FUNCTION = 4
+_MOST_LEVERAGE = 2  # the variance of a fitted value over that of one row; at an observed row it is at most 1
 _NEEDLESS_STEP = 0.15  # the chance that one larger basis differs plainly, where the smaller one is right
 
 
@@ -95,8 +97,30 @@ class MeanCurves:
         first, *others = _SPLINES if fit.period is None else _WAVES
         for size in [first, *(size for size in others if size <= most)]:
             basis = time_basis(fit, size)
-            designs[len(basis(np.zeros(1)))] = _Design(common_basis(fit, size), basis)
-        return list(designs.values())
+            for design in (_Design(basis, basis), _Design(common_basis(fit, size), basis)):
+                if self._is_determined(design):
+                    designs[len(basis(np.zeros(1)))] = design
+        smaller = [_Design(basis, basis) for basis in (time_basis(fit, size) for size in range(first - 1, 1, -1))]
+        return list(designs.values()) or [next(filter(self._is_determined, smaller), smaller[-1])]
+
+    def _is_determined(self, design: _Design) -> bool:
+        """Whether each group's curve is pinned down between its own times, where the other groups were seen."""
+        fit, times = self._fit, self._fit.problem.panel.times
+        covariates = fitted_rows(fit).covariates[:, self._places]
+        columns = design.columns(times, covariates)
+        sizes = np.linalg.norm(columns, axis=1, keepdims=True) + 1e-100
+        inverse = np.linalg.inv((columns / sizes) @ (columns / sizes).T + 1e-8 * np.eye(len(columns)))
+        all_times = np.unique(np.quantile(times, np.linspace(0, 1, 100), method="nearest"))
+        labels = covariates[:, grouping_effects(fit)[self._places]]
+        groups = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
+        for group in range(min(groups.max() + 1, 2 * MOST_GROUPS)):
+            own = times[groups == group]
+            between = all_times[(own.min() <= all_times) & (all_times <= own.max())]
+            typical = np.tile(covariates[groups == group].mean(axis=0), (len(between), 1))
+            asked = design.columns(between, typical) / sizes
+            if np.any(np.sum(asked * (inverse @ asked), axis=0) > _MOST_LEVERAGE):
+                return False
+        return True
 
     def _differ(self, design: _Design, sandwich: Sandwich, larger: _Design, larger_sandwich: Sandwich) -> bool:
         """Whether two rungs plainly differ at some time: in a covariate's effect or, with none, in the curve."""
