@@ -16,6 +16,7 @@ import contextlib
 import io
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -26,7 +27,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
 
 from snmmstudy import FitWarning
 from snmmstudy.formats.style import PALETTE, styled
@@ -92,14 +92,6 @@ def pictures(page: Path, folder: Path) -> dict[Path, Path | None]:
     return {page.parent / target: next(folder.rglob(Path(target).name), None) for target in targets}
 
 
-def save_small(source: Path, target: Path) -> None:
-    """Copy a picture with fewer colours, which makes it about a third of the size."""
-    with Image.open(source) as image:
-        image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-            target, optimize=True
-        )
-
-
 def effects_figure() -> Figure:
     """What each kind of random effect does to one curve."""
 
@@ -137,11 +129,10 @@ def main() -> None:
             page.write_text(run_page(page.read_text(encoding="utf-8"), Path(folder)), encoding="utf-8")
             for target, source in pictures(page, Path(folder)).items():
                 if source:
-                    save_small(source, target)
+                    shutil.copyfile(source, target)
         print(page.relative_to(ROOT))
-    with tempfile.TemporaryDirectory() as folder, styled():
-        effects_figure().savefig(Path(folder) / "effects.png")
-        save_small(Path(folder) / "effects.png", ROOT / "docs" / "images" / "effects.png")
+    with styled():
+        effects_figure().savefig(ROOT / "docs" / "images" / "effects.png")
 
 
 if __name__ == "__main__":

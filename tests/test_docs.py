@@ -1,5 +1,6 @@
 import re
 import shlex
+import shutil
 
 import pytest
 
@@ -31,6 +32,8 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
 def test_tutorials_run_and_draw_their_pictures(page, tmp_path):
     text = page.read_text(encoding="utf-8")
+    if "Rscript" in text and not shutil.which("Rscript"):
+        pytest.skip("needs R")
     rerun = manual.run_page(re.sub(r"replicates=\d+", "replicates=2", text), tmp_path)
     outputs = [block["output"] for block in manual.BLOCK.finditer(rerun) if block["output"] is not None]
     assert outputs and all(outputs) and "Converged:      NO" not in rerun

@@ -11,6 +11,7 @@ from statsmodels.api import OLS
 from experiments import cases
 from snmmstudy import NLME, SNMM
 from snmmstudy.estimation.results.comparisons.sandwich import Sandwich
+from snmmstudy.generators import curves
 
 
 def test_with_a_row_a_unit_the_variance_is_hc2():
@@ -87,3 +88,13 @@ def test_groups_that_were_seen_on_other_days_have_curves_between_their_own():
     for year in (1988, 1989, 1990):
         band = fit.curve(np.arange(15, 78), at={"Year": year})
         assert (band["upper"] / band["lower"] < 2).all()
+
+
+def test_with_a_few_visits_the_means_are_those_of_the_data():
+    rows, _ = curves(
+        np.random.default_rng(0), 40, times=[0, 2, 4, 6, 8, 10], curve="10 * expit(t - 5)", arms=["a", "b"]
+    )
+    fit = SNMM("shape_invariant", covariates="arm", random_state=0).fit(rows)
+    means = rows.groupby(["time", "arm"])["response"].mean().unstack()
+    found = fit.contrast(means.index, {"arm": "b"}, {"arm": "a"}, target="mean")
+    np.testing.assert_allclose(found["estimate"], means["b"] - means["a"], atol=0.01)

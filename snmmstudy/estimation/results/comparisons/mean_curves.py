@@ -25,6 +25,7 @@ from snmmstudy.estimation.results.score_products import totals_by
 N_DRAWS = 4000
 _SPLINES, _WAVES = (5, 7, 10, 14, 20), (5, 9, 15)  # the ladders
 _COMMON = 12  # the fewest A_k, if there are rows enough
+_FEW_VISITS = 7  # each then has its own mean; five functions for six visits biased a last visit by 7%
 _ROWS_A_FUNCTION = 4
 _MOST_LEVERAGE = 2  # the variance of a fitted value over that of one row; at an observed row it is at most 1
 _NEEDLESS_STEP = 0.15  # the chance that one larger basis differs plainly, where the smaller one is right
@@ -100,6 +101,9 @@ class MeanCurves:
             for design in (_Design(basis, basis), _Design(common_basis(fit, size), basis)):
                 if self._is_determined(design):
                     designs[len(basis(np.zeros(1)))] = design
+        n_visits = len(np.unique(fit.problem.panel.times))
+        if n_visits <= _FEW_VISITS and n_visits in designs:
+            return [designs[n_visits]]
         smaller = [_Design(basis, basis) for basis in (time_basis(fit, size) for size in range(first - 1, 1, -1))]
         return list(designs.values()) or [next(filter(self._is_determined, smaller), smaller[-1])]
 
