@@ -119,6 +119,7 @@ class _Selection:
         """The kernel, given a flexible variance function, lest the largest rows decide alone; then that function."""
         function = LogLinear if LogLinear in self.request.variance else type(self.noise.variance_function)
         best = self._maximum(self._restarted(self.noise, type(self.noise.kernel), function))
+        self.pair_discount = self._pair_discount(best)
         kernels = self.request.correlation if self.working.panel.counts.max() > 1 else [type(best.noise.kernel)]
         best = self._best("correlation", {kernel.name: self._refitted(best, kernel, function) for kernel in kernels})
 
@@ -127,10 +128,13 @@ class _Selection:
         functions = [f for f in self.request.variance if f is function or may_follow_mean or not f.follows_own_mean]
         kernel = type(best.noise.kernel)
         best = self._best("variance", {each.name: self._refitted(best, kernel, each) for each in functions})
-        if function is not Constant and isinstance(best.noise.variance_function, Constant) and kernel.is_correlated:
-            # The kernel was chosen at the discount of a pair, and must now pay its own way.
-            best = self._best("correlation", {each.name: self._refitted(best, each, Constant) for each in kernels})
         self.noise, self.covariance, _ = best
+
+    def _pair_discount(self, flexible: Maximum) -> float:
+        """Only where the variance plainly changes. Given always, it would call a third of white noise correlated."""
+        constant = self._refitted(flexible, type(flexible.noise.kernel), Constant)
+        changes = flexible.log_posterior - constant.log_posterior > self.tuning.penalty_scale * LogLinear.penalty
+        return self.tuning.pair_discount * changes
 
     def _best(self, part: str, maxima: dict[str, Maximum]) -> Maximum:
         scores = {name: maximum.log_posterior - self._penalty(maximum.noise) for name, maximum in maxima.items()}
@@ -138,7 +142,7 @@ class _Selection:
 
     def _penalty(self, noise: Noise) -> float:
         is_pair = noise.kernel.is_correlated and not isinstance(noise.variance_function, Constant)
-        penalty = noise.kernel.penalty + noise.variance_function.penalty - is_pair * self.tuning.pair_discount
+        penalty = noise.kernel.penalty + noise.variance_function.penalty - is_pair * self.pair_discount
         return self.tuning.penalty_scale * penalty
 
     def _maximum(self, start: Noise) -> Maximum:

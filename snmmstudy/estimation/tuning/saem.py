@@ -11,7 +11,7 @@ class NoiseSelection:
 
     # Multiplies each kernel's and variance function's own penalty. At zero the largest likelihood wins.
     penalty_scale: float = number(1.0)
-    # Noise that is not white in one way seldom is in the other, so a kernel and a variance function together cost less.
+    # Noise that is not white in one way seldom is in the other, so where the variance changes, a kernel costs less.
     pair_discount: float = number(3.0)
     # The log-likelihood that heavy tails must gain. Normal noise seldom passes it.
     tails_penalty: float = number(6.0)
