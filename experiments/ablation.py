@@ -24,6 +24,7 @@ from snmmstudy.runs.builders import build_model
 # Each part that can be switched off: what it is, and the constants that do so.
 VARIANTS = {
     "gross": ("setting gross outliers aside before the pilot", {"selection": {"gross_size": 1e6}}),
+    "modes": ("the search of each subject's phase", {"pilot": {"search": False}}),
     "phases": ("the search of the groups' timings", {"pilot": {"phase_search": False}}),
     "detail": ("the limit on the pilot's detail on sparse data", {"pilot": {"sparse_rows": 0}}),
     "submodel": ("the start from random levels alone", {"pilot": {"submodel": False}}),

@@ -118,9 +118,10 @@ def main():
     for name, (_, generator, method) in DESIGNS.items():
         study = Study(generator, {"snmmstudy": method}, output_dir=arguments.folder / "fits" / name)
         results = study.run(arguments.replicates, n_jobs=-1)
-        table = results.table(["rejection", "coverage", "whole_coverage"]).replace("no p-value", "")
+        table = results.table(["rejection", "coverage", "whole_coverage"])
         counts = table.numbers[["n_ok", "n_fits"]].astype(str).agg(" of ".join, axis=1)
-        tables.append(table.assign(Design=name, Estimand=table.numbers["estimand"], **{"Usable fits": counts}))
+        shown = table.replace("no p-value", "")
+        tables.append(shown.assign(Design=name, Estimand=table.numbers["estimand"], **{"Usable fits": counts}))
     page = Page(arguments.folder, "Tests and intervals in hard designs")
     page.facts({name: words for name, (words, _, _) in DESIGNS.items()})
     columns = ["Design", "Estimand", "Usable fits", "Rejection", "Coverage", "Whole coverage"]

@@ -13,7 +13,7 @@ from snmmstudy.estimation.base.numerics import Array
 from snmmstudy.estimation.curves.points import arguments
 from snmmstudy.estimation.curves.spline import SplineStep, smoother_for
 from snmmstudy.estimation.linearised.linear_mixed import LinearMixedModel
-from snmmstudy.estimation.linearised.local import Expansion, conditional_modes, linearise
+from snmmstudy.estimation.linearised.local import Expansion, conditional_modes, linearise, search_modes
 from snmmstudy.estimation.linearised.marginal import Marginal
 from snmmstudy.estimation.models.effects import Parameters
 from snmmstudy.estimation.models.model import Model
@@ -46,7 +46,7 @@ def run_pilot(problem: Problem, model: Model, fixed: Array, is_joint: bool) -> P
         # Little more than the unaligned data gave it, or the modes would align noise on ripples.
         always_allowed = max(min(step.smoother.n_times - 1, tuning.detail_allowance), 3)  # three suffice for one peak
         step.smoother.most_df = max(tuning.detail_ratio * step.degrees_of_freedom, always_allowed)
-    pilot = fit.run()
+    pilot = fit.run(searches=is_joint and tuning.search and model.period is not None)
 
     _, b, c = terms(model, problem.panel, pilot.effects)
     values = step.shape.table.evaluate(step.coefficients, c[0])
@@ -77,10 +77,12 @@ class _PilotFit:
         variance = max(self.tuning.first_noise_share * mean_square, self.least_variance)
         self.parameters = self.parameters.with_residual_variance(variance)
 
-    def run(self) -> Pilot:
-        """Make passes until sigma^2 settles."""
+    def run(self, searches: bool = False) -> Pilot:
+        """Make passes until sigma^2 settles. One of them `searches` far for each subject's mode."""
         for count in range(self.tuning.most_passes):
             mean = self.update_curve() if count else self.mean
+            if searches and count == self.tuning.search_pass:
+                self.search_modes(mean)
             local = self.update_modes(mean)
             previous_variance = self.parameters.residual_variance
             self.update_fixed(local)
@@ -107,6 +109,13 @@ class _PilotFit:
         random = self.structure.random
         recentre(self.structure, self.chains, self.structure.anchored[: len(random)] & random)
         return self.step.update(self.chains, self.parameters, _UNUSED)
+
+    def search_modes(self, mean: Mean) -> None:
+        """Look far for each subject's best mode, under a widened prior. The starts are the same for every seed."""
+        problem, theta = self.problem, self.parameters
+        wide = replace(theta, covariance=theta.covariance + np.diag(problem.natural_units**2 * self.structure.random))
+        starts = np.random.default_rng(0)
+        self.chains.effects = search_modes(problem, mean, self.chains.effects, self.prior_means, wide, starts)
 
     def update_modes(self, mean: Mean) -> Expansion:
         """Move each subject towards its conditional mode, and linearise the model there."""

@@ -83,6 +83,8 @@ class Fitted:
             fit = fit.with_notes(cluster_notes(setup.data.groupings, fit.deviations[:, setup.problem.structure.random]))
         if solution.converged and fit._is_worse_than_a_constant():
             message = "it fits the data worse than a constant would, so try other starting values"
+            if fit.noise.kernel.is_correlated:  # with few subjects, the departures can take over the curve
+                message += ", another response_scale, or noise='white'"
             return replace(fit, solution=replace(fit.solution, converged=False, message=message))
         return fit
 

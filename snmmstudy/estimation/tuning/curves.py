@@ -68,9 +68,11 @@ class CurvePrior:
 class PilotTuning:
     """The pilot fit, which gives the starting values."""
 
+    search: bool = True  # for `joint_saem`'s rhythms, look far for each subject's phase, or it may take the wrong peak
     phase_search: bool = True  # for `joint_saem`, try covariates' effects on a grid: groups in antiphase would cancel
     submodel: bool = True  # for `joint_saem`, start from random levels alone if that scores higher
 
+    search_pass: int = number(2, 0, 1000)  # from zero; by then the curve has a shape, and the variances are still wide
     first_stopping_pass: int = number(4, 0, 1000)  # from zero; the variances start wide, and take some to fall
     most_passes: int = number(30, 1, 1000)  # SAEM finishes the job
     tolerance: float = number(0.02, 0, 1)  # of sigma^2's relative change; a start need be no closer

@@ -17,7 +17,7 @@ from snmmstudy.estimation.tuning.saem import NoiseSelection, ScheduleTuning
 _WAVES = ("wave_kernel", "fewest_cycles", "cycle_spacing", "n_waves", "wave_range", "wave_trend_range")
 RETIRED = {
     "prior": (*_WAVES, "quantile_axis", "tilt", "tilt_sd", "tilt_step"),
-    "pilot": ("search", "search_pass", "phase_short_series"),
+    "pilot": ("phase_short_series",),
     "selection": ("few_rows",),
     "schedule": ("first_noise_choice", "first_tails_choice", "last_subjects_choice"),
 }

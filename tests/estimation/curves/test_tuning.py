@@ -26,7 +26,7 @@ def test_each_switch_changes_the_fit_and_leaves_it_sound(switch):
     assert found == pytest.approx(usual_sigma2(), rel=0.3)
 
 
-@pytest.mark.parametrize(("record", "name"), [("prior", "tilt"), ("prior", "wave_kernel"), ("pilot", "search")])
+@pytest.mark.parametrize(("record", "name"), [("prior", "tilt"), ("prior", "wave_kernel"), ("prior", "quantile_axis")])
 def test_a_retired_switch_is_accepted_with_a_warning(record, name):
     with pytest.warns(FitWarning, match=f"{record}.{name} has no effect"):
         assert sigma2(cases.departures(), **{record: {name: False}}) == usual_sigma2()

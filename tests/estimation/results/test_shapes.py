@@ -111,7 +111,6 @@ def bump_height(fit, arm):
     return top - (before + after) / 2
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="it is 0.696, and from 0.65 to 0.71 with other seeds")
 def test_a_small_bump_shows_in_its_arms_contrast(small_bump):
     assert bump_height(small_bump, arm=20) > 0.7
 
