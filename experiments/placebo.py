@@ -90,7 +90,7 @@ def main():
         "covariates and curve_by are snmmstudy's default fit with that option. nlme has a natural spline for each "
         "group, a random level and slope, and continuous AR(1) errors. mgcv has a common smooth, one for the "
         "difference and one for each subject. Both are given a Wald test of the mean curves, and no band. The "
-        "comparison's bases were chosen on other splits of these same sets, so expect a little less on others."
+        "defaults were developed on other splits of these same sets, so expect a little less on other data."
     )
     caption = "Shares of the fits that gave an answer, converged or not. Monte Carlo errors are in brackets."
     page.table("placebo", caption, table(pd.concat(found)), printed=True)

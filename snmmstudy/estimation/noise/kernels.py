@@ -26,22 +26,19 @@ class Kernel(Part):
 
     Examples
     --------
-    A damped wave, whose correlation over a gap of d ranges is ``exp(-d) cos(w d)``:
+    The simplest, whose correlation over a gap of d ranges is ``exp(-d)``:
 
     >>> from dataclasses import dataclass
     >>> import numpy as np
     >>> from snmmstudy import SNMM
-    >>> from snmmstudy.estimation.noise import Kernel, parameter
+    >>> from snmmstudy.estimation.noise import Kernel
     >>> @dataclass(frozen=True, eq=False)
-    ... class DampedWave(Kernel):
-    ...     log_frequency: float = parameter(1.0, prior_mean=1.0)
-    ...     name = "damped_wave"
+    ... class Fading(Kernel):
+    ...     name = "fading"
     ...
     ...     def transition(self, gaps):
-    ...         angles = np.exp(self.log_frequency) * gaps
-    ...         cosine, sine = np.exp(-gaps) * np.cos(angles), np.exp(-gaps) * np.sin(angles)
-    ...         return [[cosine, -sine], [sine, cosine]]
-    >>> model = SNMM("shape_invariant", noise={"correlation": DampedWave})
+    ...         return [[np.exp(-gaps)]]
+    >>> model = SNMM("shape_invariant", noise={"correlation": Fading})
     """
 
     log_range: Any = parameter(-1.5, prior_mean=-1.0, prior_sd=1.0, vague_sd=3.0)  # as a share of the times' span
