@@ -32,7 +32,9 @@ def main() -> None:
         from snmmstudy.study.store import Task
 
         manifest = folders.read_manifest(arguments.folder)
-        if not manifest["settings"] or "refit" not in EXPERIMENTS[manifest["experiment"]].steps:
+        if not manifest["settings"]:
+            raise InputError(f"'{arguments.folder}' holds a study that was run from Python; use its method replay")
+        if "refit" not in EXPERIMENTS[manifest["experiment"]].steps:
             raise InputError(f"'{arguments.folder}' does not hold a simulation study that one command ran")
         settings = folders.read_settings(arguments.folder)
         task = Task(
@@ -46,7 +48,6 @@ def main() -> None:
             )
         task = task._replace(variant=arguments.point) if settings.generator else task
         folder = arguments.folder / "refits" / re.sub(r"[^\w.=-]+", "_", "-".join(filter(None, map(str, task))))
-        folder.mkdir(parents=True, exist_ok=True)
         print(settings.experiment.step("refit")(settings, task, folder))
 
 

@@ -94,6 +94,7 @@ def show_replicate(study: Replicates, task: Task, folder: Path) -> str:
     from snmmstudy.report import fit as report  # workers never need its libraries
 
     frame = study.simulate(task.replicate)
+    folder.mkdir(parents=True, exist_ok=True)
     write_csv(frame, folder / "data.csv")
     print(f"The data are in {folder}")
     fit = study.refit(task, frame, folder)

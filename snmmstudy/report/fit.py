@@ -239,7 +239,10 @@ def parameter_table(page: Page, name: str, fit: Fit, level: float) -> None:
     table = fit.parameters(level)
     shown = summary.readable(fit.fitted_, table)
     shown[["Estimate", "Lower", "Upper"]] = shown[["Estimate", "Lower", "Upper"]].map(number, digits=4)
-    page.table(name, f"Estimates by {fit.method}, with {100 * level:g}% intervals.", shown, table, printed=True)
+    caption = f"Estimates by {fit.method}, with {100 * level:g}% intervals."
+    if fit.fitted_.data.curve_by:
+        caption += " The groups' own curves differ beyond these effects, so compare the groups by their curves."
+    page.table(name, caption, shown, table, printed=True)
 
 
 def atom_table(page: Page, name: str, fit: Fit) -> None:
@@ -281,5 +284,8 @@ def diagnostics(page: Page, fit: Fit, level: float) -> None:
     caption = "The subjects' random effects, against the normal distribution and against each other."
     page.figure("effects", caption, check_figures.effects(fit))
     page.heading("The algorithm")
-    caption = "The parameters by iteration. After the burn-in (dots) they should wander about a level."
+    caption = (
+        f"The parameters of {fit.method} by iteration. After the burn-in (dots) they should wander about a level. "
+        "Only a mean that f can mimic may drift, and its value then depends on when the run ended."
+    )
     page.figure("traces", caption, check_figures.traces(fit))

@@ -7,7 +7,7 @@ from warnings import catch_warnings
 import numpy as np
 import pandas as pd
 
-from snmmstudy.errors import FitWarning
+from snmmstudy.errors import FitWarning, InputError, warn
 from snmmstudy.estimation.estimator import MixedEffectsEstimator as Fit
 from snmmstudy.estimation.inputs.groups import categories
 from snmmstudy.report.answers import cell, groups_of, p_values, shared_times
@@ -48,10 +48,18 @@ def quantity_tables(page: Page, fit: Fit, asked: Sequence[tuple[str, Mapping[str
                 found = fit.estimate(**alone, at=group.at, level=level).drop("p_value")
                 groups.append({"quantity": label, "group": group.label or "all", **found})
             for term in sorted(categories(fit.fitted_.data)):
-                table = fit.pairwise(term, **arguments, level=level)
+                try:
+                    table = fit.pairwise(term, **arguments, level=level)
+                except InputError as error:  # only the fit can show it, and the rest of the report is sound
+                    warn(f"The pairs of {term!r} have no {label!r}: {error}.")
+                    continue
                 pairs += [{"quantity": label, "covariate": term, **row} for row in table.to_dict("records")]
     percent = f"{100 * level:g}%"
-    _table(page, "quantities", f"Quantities of the curve, with {percent} intervals.", pd.DataFrame(groups))
+    caption = (
+        f"Quantities of the curve, with {percent} intervals. Without `between`, each runs from the first observed "
+        "time to the last."
+    )
+    _table(page, "quantities", caption, pd.DataFrame(groups))
     if pairs:
         caption = (
             f"Each pair of groups: the first less the second, or over it for a ratio. The {percent} intervals and the "

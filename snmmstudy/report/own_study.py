@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import pandas as pd
-
 from snmmstudy.config.sections import Show
 from snmmstudy.errors import InputError
 from snmmstudy.formats.style import styled
@@ -11,8 +9,7 @@ from snmmstudy.formats.tables import write_csv
 from snmmstudy.report.page import Page
 from snmmstudy.runs import folders
 from snmmstudy.runs.results import load_results
-from snmmstudy.study.performance import grid_keys
-from snmmstudy.study.results import Results
+from snmmstudy.study.results import Results, shortfalls
 
 _USUAL = ("bias", "rmse", "coverage", "rejection", "ise")
 
@@ -33,7 +30,7 @@ def write(page: Page, results: Results, show: Show) -> None:
     """The chosen measures as one table and one figure."""
     for name in ("estimates", "summary"):
         write_csv(results[name], page.folder / f"{name}.csv")
-    page.bullets(_shortfalls(results.estimates), warning=True)
+    page.bullets(shortfalls(results.estimates), warning=True)
     measures = show.measures or [name for name in results.measures() if name in _USUAL] or ["bias"]
     table = results.table(measures, show.versus, show.estimands)
     counts = sorted(results.summary["n_fits"].unique())
@@ -43,6 +40,7 @@ def write(page: Page, results: Results, show: Show) -> None:
         f"{100 * (1 - results.level):g}%. Only fits that converged count; 'on' gives their number where some gave "
         "no value."
     )
+    caption += f" The estimands: {', '.join(table.numbers['estimand'].unique())}."
     caption += f" Differences from {show.versus} are paired by data set." * (show.versus is not None)
     page.table("performance", caption, table, table.numbers, printed=True)
     try:
@@ -52,19 +50,6 @@ def write(page: Page, results: Results, show: Show) -> None:
         page.bullets([f"There is no figure: {error}."], warning=True)
         return
     with styled():
-        page.figure("performance", "The same measures. Bars reach two Monte Carlo errors.", figure)
-
-
-def _shortfalls(estimates: pd.DataFrame) -> list[str]:
-    """A sentence on each method's fits that failed, that did not converge, or that have a note."""
-    fits = estimates.drop_duplicates([*grid_keys(estimates), "replicate", "method"])
-    endings = {"error": "failed", "not_converged": "did not converge", "ok": "have a note"}
-    sentences = []
-    for method, own in fits.groupby("method", sort=False):
-        for status, rows in own[(own["status"] != "ok") | (own["message"] != "")].groupby("status"):
-            first = rows.iloc[0]
-            sentences.append(
-                f"{len(rows)} of {len(own)} fits of {method} {endings[str(status)]}. The first is replicate "
-                f"{first['replicate']}. {first['message']}".strip()
-            )
-    return sentences
+        page.figure(
+            "performance", "The same measures. Bars reach two Monte Carlo errors, or span Wilson's interval.", figure
+        )

@@ -1,5 +1,7 @@
 """`+experiment=study`: a `Study` whose generator and methods are named in the settings."""
 
+import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,7 +9,6 @@ from typing import Any
 import pandas as pd
 
 from snmmstudy.config.settings import Settings
-from snmmstudy.errors import InputError
 from snmmstudy.formats.tables import write_csv
 from snmmstudy.runs.plugins import depends_of, instantiate, locate
 from snmmstudy.study.external import ExternalEstimator
@@ -43,13 +44,25 @@ def run(settings: Settings, data: None, folder: Path) -> None:
     study.fit_into(folder, study.request(settings.replicates, *running, verbose=True), settings.targets)
 
 
+def _read_point(text: str) -> dict[str, Any]:
+    """From ``n=10, shift=0``. What is no JSON is text."""
+    point: dict[str, Any] = {}
+    for part in re.split(r",\s*(?=\w+\s*=)", text):
+        key, _, value = map(str.strip, part.partition("="))
+        try:
+            point[key] = json.loads(value)
+        except json.JSONDecodeError:
+            point[key] = value
+    return point
+
+
 def refit(settings: Settings, task: Task, folder: Path) -> str:
     """Write one fit's data, and run its method. One that raises shows its traceback, which is the point."""
-    fits = study_of(settings).fits
-    variant = task.variant or next(iter(fits.points))
-    if variant not in fits.points:
-        raise InputError(f"the grid has no point {variant!r}; choose from: {'; '.join(fits.points)}")
+    study = study_of(settings)
+    fits = study.fits
+    variant = study.variant_at(_read_point(task.variant)) if task.variant else next(iter(fits.points))
     task = task._replace(variant=variant)
+    folder.mkdir(parents=True, exist_ok=True)
     data, truth = fits.generate(task.replicate, variant)
     if isinstance(data, pd.DataFrame):
         write_csv(data, folder / "data.csv")

@@ -78,6 +78,8 @@ def _panel(
         for k, (share, count) in enumerate(zip(own[measure], own[COUNTS[measure]], strict=True)):
             if MEASURES[measure] is RATE and share in (0, 1):
                 bars[:, k] = np.abs(np.subtract(wilson_interval(round(share * count), count), share))
+        if MEASURES[measure] is RATE:
+            bars = np.minimum(bars, [own[measure], 1 - own[measure]])
         style: dict[str, Any] = line(method, methods) | {"marker": MARKERS[place % len(MARKERS)], "markersize": 4}
         offset = 0.25 * ((place + 0.5) / len(methods) - 0.5) * (x != "method")
         style |= {} if is_numeric else {"linestyle": ""}

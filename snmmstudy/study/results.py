@@ -132,3 +132,19 @@ def hopeless_methods(estimates: pd.DataFrame) -> list[str]:
     worked = estimates.loc[estimates["status"] != "error", "method"].unique()
     firsts = failed[~failed["method"].isin(worked)].drop_duplicates("method")
     return [f"All fits of {row['method']} failed. The first: {row['message']}" for row in firsts.to_dict("records")]
+
+
+def shortfalls(estimates: pd.DataFrame, statuses: Sequence[str] = ("error", "not_converged", "ok")) -> list[str]:
+    """A sentence on each method's fits that failed, that did not converge, or that have a note."""
+    keys = performance.grid_keys(estimates)
+    fits = estimates.drop_duplicates([*keys, "replicate", "method"])
+    endings = {"error": "failed", "not_converged": "did not converge", "ok": "have a note"}
+    sentences = []
+    for method, own in fits.groupby("method", sort=False):
+        is_notable = own["status"].isin(statuses) & ((own["status"] != "ok") | (own["message"] != ""))
+        for status, rows in own[is_notable].groupby("status"):
+            first = rows.iloc[0]
+            place = ", ".join([f"replicate {first['replicate']}", *(f"{key}={first[key]}" for key in keys)])
+            count = f"{len(rows)} of {len(own)} fits of {method} {endings[str(status)]}"
+            sentences.append(f"{count}. The first is {place}. {first['message']}".strip())
+    return sentences

@@ -94,7 +94,7 @@ def _set_aside_what_is_stale(store: Store, request: Request) -> None:
             reason = None
             unchecked.append(method)
         elif changed := changes(old, fingerprint):
-            reason = f"{listing(changed)} changed"
+            reason = f"{' and '.join(changed)} changed"
         else:
             continue
         if reason:

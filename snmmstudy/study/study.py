@@ -19,7 +19,7 @@ from snmmstudy.study.external import ExternalEstimator
 from snmmstudy.study.fingerprints import changes, digest, fingerprint, is_comparable
 from snmmstudy.study.fits import OwnFits, is_estimator
 from snmmstudy.study.performance import COLUMNS, TARGETS, is_precise, summarise, tabulate
-from snmmstudy.study.results import Results, hopeless_methods, read_study
+from snmmstudy.study.results import Results, hopeless_methods, read_study, shortfalls
 from snmmstudy.study.store import FILE, Store, Task
 
 Files = Sequence[str | PathLike[str]]
@@ -128,7 +128,8 @@ class Study:
             with manifests.claim(folder, self.fits.seed):
                 self.fit_into(folder, request, target_mcse)
                 results = read_study(folder, manifests.read(folder))
-        for text in hopeless_methods(results.estimates):
+        failed = hopeless_methods(results.estimates) or shortfalls(results.estimates, ["error"])
+        for text in failed:
             warn(text)
         return results
 
@@ -139,10 +140,8 @@ class Study:
         """
         _check_number("replicate", replicate, Integral, -1)
         check_choice("method", method, self.fits.methods)
-        if (variant := _variant(point)) not in self.fits.points:
-            raise InputError(f"the grid has no point {variant!r}; it has {listing(list(self.fits.points))}")
-        task = Task(int(replicate), method, variant)
-        replay = Replay((self.fits.generate(task.replicate, variant)[0], self.fits.rng(task)))
+        task = Task(int(replicate), method, self.variant_at(point))
+        replay = Replay((self.fits.generate(task.replicate, task.variant)[0], self.fits.rng(task)))
         if isinstance(self.fits.methods[method], ExternalEstimator):
             replay.folder = (self.folder or Path()) / "replays" / f"{replicate}-{digest(task)[:6]}"
             with suppress(ProgramError):  # its errors are in the folder
@@ -151,6 +150,12 @@ class Study:
         return replay
 
     # What the command line shares with `run`.
+
+    def variant_at(self, point: Mapping[str, Any]) -> str:
+        """The name under which a point's fits are stored."""
+        if (variant := _variant(point)) not in self.fits.points:
+            raise InputError(f"the grid has no point {variant!r}; it has {listing(list(self.fits.points))}")
+        return variant
 
     def request(
         self, replicates: int, n_jobs: int, redo: Sequence[str], limit: float | None, address: str | None, verbose: bool

@@ -122,3 +122,13 @@ def test_odd_names_reach_the_report(tmp_path, monkeypatch):
     run(*command.fit_overrides(["a.csv", *flags, "noise=white", "joint.max_iterations=30"]))
     assert load("out/fit.zip").fitted_.data.levels == {names["arm"]: [mixed, "007"]}
     assert f"{names['arm']} = {mixed}" in html.unescape((tmp_path / "out/report.html").read_text(encoding="utf-8"))
+
+
+def test_quantities_are_reported_in_pairs_and_an_impossible_ratio_costs_only_its_rows(here):
+    cases.two_groups(0).assign(response=lambda rows: rows["response"] - 100).to_csv("a.csv", index=False)
+    flags = "--subject subject --time time --response response --model circadian --period 24 --covariates group -o out"
+    run(*command.fit_overrides(["a.csv", *flags.split(), "--quantity", "auc", "--quantity", "value time=7 ratio=true"]))
+    pairs = pd.read_csv("out/tables/pairwise.csv")
+    expected = load("out/fit.zip").pairwise("group", "auc")["estimate"].item()
+    assert pairs["quantity"].tolist() == ["auc"] and pairs["estimate"].item() == pytest.approx(expected)
+    assert "a ratio needs positive numbers" in (here / "out/report.md").read_text(encoding="utf-8")

@@ -60,3 +60,12 @@ def test_the_trial_runs_from_yaml_alone(tmp_path):
     assert estimates["status"].tolist() == ["ok"] * 4 and estimates["p_value"].between(0, 1).all()
     assert estimates["truth"].tolist() == pytest.approx([0, 0, 0.3, 0.3], abs=0.005)
     assert (estimates["estimate"] - estimates["truth"]).abs().max() < 0.6
+
+
+def test_a_point_to_refit_may_be_written_as_the_table_shows_it(folder):
+    cli(*STUDY, "+grid.shift=[0,0.5]", "+grid.n=[4]", "~generator.n", "~generator.shift", cwd=folder)
+    stored = pd.read_csv(folder / "out/estimates.csv").query("shift == 0 and replicate == 2 and method == 'plain'")
+    shown = cli("out", 2, "--point", "shift=0.0, n=4", module="refit", cwd=folder).stdout
+    assert float(shown.removeprefix("shift:")) == pytest.approx(stored["estimate"].item())
+    assert "no point" in cli("out", 2, "--point", "shift=7, n=4", module="refit", cwd=folder, fails=True).stderr
+    assert len(list((folder / "out/refits").iterdir())) == 1

@@ -134,7 +134,7 @@ def test_the_worked_example_of_a_method_curve_and_dictionary_of_ones_own(tmp_pat
     cli("out", module="report", cwd=tmp_path)  # without the example's code
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_result_folder_of_each_format_version_still_opens(version, tmp_path):
     """The folders were each written by the first code to have that format. Never regenerate them."""
     folder = shutil.copytree(ROOT / f"tests/formats/study-v{version}", tmp_path / "old")

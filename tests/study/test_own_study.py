@@ -247,3 +247,13 @@ def test_a_study_needs_neither_the_estimators_nor_numba():
         "assert not {'numba', 'snmmstudy.estimation'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_some_failures_are_warned_of_with_their_point():
+    def picky(data, rng):
+        if len(data[0]) > 5:
+            raise ValueError("too many")
+        return {"shift": 0.0}
+
+    with pytest.warns(FitWarning, match="5 of 10 fits of picky failed. The first is replicate 0, n=9. .*too many"):
+        quietly(Study(trial, {"picky": picky}, {"n": [4, 9]}))

@@ -79,7 +79,7 @@ def _zips(fits: pd.DataFrame, truth: Mapping[str, float], level: float) -> Figur
     for panel, name in zip(axes[-columns:], truth, strict=True):
         panel.set(xlim=limits[name], ylim=(0, 101), yticks=[0, 50, 100 * level])
         panel.set_xlabel(literal(textwrap.fill(symbol(name), 18)))
-        panel.locator_params(axis="x", nbins=3)
+        panel.locator_params(axis="x", nbins=3 if columns < 6 else 2)
     figure.supylabel("centile of nearness to a miss")
     return legend(figure)
 

@@ -295,8 +295,8 @@ def write(page: Page, claims: Sequence[Claim] | pd.DataFrame, caption: str = "")
 def failures(claims: Sequence[Claim]) -> list[str]:
     """A sentence for each of the paper's own claims that does not hold."""
     return [
-        f"Not reproduced with {claim.method}: that {claim.claim} ({claim.measured.partition(';')[0]}: "
-        f"{claim.value:.3g})."
+        f"Not reproduced with {'our data' if claim.method == 'data' else claim.method}: that {claim.claim} "
+        f"({claim.measured.partition(';')[0]}: {claim.value:{',.0f' if abs(claim.value) >= 1000 else '.3g'}})."
         for claim in claims
         if claim.verdict == FAILS and not claim.own_measure_for
     ]

@@ -80,6 +80,15 @@ def test_format_version_3_still_opens():
     assert fit.tuning_["prior"]["finest_resolution"] == 5
 
 
+def test_format_version_4_still_opens():
+    """With the record of its choices, and groups' curves that follow the data. Never regenerate it."""
+    fit = load(ROOT / "tests/formats/fit-v4.zip")
+    expected = json.loads((ROOT / "tests/formats/fit-v4.json").read_text())
+    np.testing.assert_allclose(fit.curve([2, 5, 8], at={"group": "drug"})["estimate"], expected["curve"], rtol=1e-6)
+    np.testing.assert_allclose(fit.parameters()["estimate"], expected["parameters"], rtol=1e-9)
+    assert fit.choices_["chosen"].tolist() == expected["choices"]
+
+
 def test_other_files_and_later_formats_are_refused(fitted, tmp_path):
     (tmp_path / "text").write_text("hello")
     with pytest.raises(InputError, match="cannot read"):
