@@ -54,7 +54,8 @@ def test_commands_have_valid_settings(line):
     _, name, *words = shlex.split(line, comments=True)
     words = fit_overrides(words) if name == "fit" else words
     if "--config-dir" in words:
-        assert "name: semiparam" in cli(*words, "--cfg", "job", cwd=ROOT).stdout
+        name = re.search(r"\+experiment=(\w+)", line)[1]
+        assert f"name: {name}" in cli(*words, "--cfg", "job", cwd=ROOT).stdout
     else:
         assert f"+experiment={compose(words).name}" in words
 

@@ -72,8 +72,9 @@ def run_replicates(study: Replicates, folder: Path) -> None:
 
 def _fingerprint(study: Replicates, method: str) -> Fingerprint:
     """A built-in method has none: the folder's settings and version stand for it."""
-    if (entry := study.settings.estimators.get(method)) is None:
+    if method in study.settings.experiment.methods:
         return {}
+    entry = study.settings.estimators[method]
     return fingerprint(study.build(method, "reml", np.random.default_rng(0)), depends_of(entry))
 
 

@@ -1,6 +1,7 @@
 """Running tasks on joblib's local workers or on a Dask cluster, and surviving a worker's death."""
 
 import gc
+import os
 import signal
 import time
 from collections import deque
@@ -32,15 +33,20 @@ def _here(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     return future
 
 
+def _start_worker(folder: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the main process to handle
+    os.chdir(folder)
+
+
 @contextmanager
 def _local(n_jobs: int) -> Iterator[_Workers]:
     if n_jobs == 1:
         yield _Workers(_here, lambda: 1, ())
         return
 
-    def pool() -> Any:  # a new one, if a worker has died; Ctrl-C is for the main process to handle
-        deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-        return get_reusable_executor(n_jobs, timeout=300, env=ONE_THREAD, **deaf)
+    def pool() -> Any:  # a new one, if a worker has died or the user has moved to another folder
+        start = {"initializer": _start_worker, "initargs": (os.getcwd(),)}
+        return get_reusable_executor(n_jobs, timeout=300, env=ONE_THREAD, **start)
 
     def submit(*call: Any) -> Future[Any]:
         try:

@@ -257,3 +257,14 @@ def test_some_failures_are_warned_of_with_their_point():
 
     with pytest.warns(FitWarning, match="5 of 10 fits of picky failed. The first is replicate 0, n=9. .*too many"):
         quietly(Study(trial, {"picky": picky}, {"n": [4, 9]}))
+
+
+def test_workers_follow_the_user_to_another_folder(tmp_path, monkeypatch):
+    def from_file(data, rng):
+        return {"shift": float(np.loadtxt("value.txt"))}
+
+    for value in (1, 2):
+        (tmp_path / str(value)).mkdir()
+        monkeypatch.chdir(tmp_path / str(value))
+        np.savetxt("value.txt", [value])
+        assert set(quietly(Study(trial, {"file": from_file}), n_jobs=2).estimates["estimate"]) == {value}
