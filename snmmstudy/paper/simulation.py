@@ -72,9 +72,10 @@ def run_replicates(study: Replicates, folder: Path) -> None:
 
 def _fingerprint(study: Replicates, method: str) -> Fingerprint:
     """A built-in method has none: the folder's settings and version stand for it."""
-    if method in study.settings.experiment.methods:
+    settings = study.settings
+    if not settings.experiment.takes_own_methods or method not in settings.estimators:
         return {}
-    entry = study.settings.estimators[method]
+    entry = settings.estimators[method]
     return fingerprint(study.build(method, "reml", np.random.default_rng(0)), depends_of(entry))
 
 
