@@ -10,6 +10,7 @@ FIRST_STUDY = "paper/parametric"
 SECOND_STUDY = "paper/semiparam"
 REAL_DATA = "real_data"
 BENCHMARK = "benchmark"
+PLACEBO = "placebo"
 ABLATION = "sweeps/ablation"
 POINTWISE = "Coverage of the pointwise 95% band"
 FIGURE = r"\d+(?:\.\d+)?%?"
@@ -95,6 +96,22 @@ def real_data(method):
     }
 
 
+def placebo(target, null_method, effect_method=None):
+    """The rates of rejection and, for our own method, the bands' coverage."""
+    none = {"Effect": "none", "Method": null_method, "Target": target}
+    ramp = {"Effect": "ramp", "Method": effect_method or null_method, "Target": target}
+    rates = {
+        "No difference: p < 0.05": cell(PLACEBO, r"p \< 0.05", **none),
+        "p < 0.01": cell(PLACEBO, r"p \< 0.01", **none),
+        "A difference: p < 0.05": cell(PLACEBO, r"p \< 0.05", **ramp),
+    }
+    bands = {
+        "Its pointwise 95% band covers": cell(PLACEBO, "Pointwise coverage", **ramp),
+        "Its simultaneous band covers": cell(PLACEBO, "Simultaneous", **ramp),
+    }
+    return rates | bands if effect_method else rates
+
+
 def speed(work, against, column="Times faster"):
     return cell(BENCHMARK, column, Work=work, Against=against)
 
@@ -108,6 +125,10 @@ ROWS = [
     ("`joint_saem`", on("the paper's", swept(ABLATION, "joint_saem", "paper"))),
     ("`lasso_saem`", on("its default", swept("sweeps/dictionary", "lasso_saem", "auto"))),
     ("`joint_saem`", on("its default", second_study("joint_saem (not in the paper)"))),
+    ("`joint_saem`, typical curves", placebo("typical", "covariates", "curve_by")),
+    ("`joint_saem`, mean curves", placebo("mean", "covariates", "curve_by")),
+    ("R `nlme`", placebo("mean", "nlme")),
+    ("R `mgcv`", placebo("mean", "mgcv")),
     ('`joint_saem`, `response_scale="auto"`', real_data("snmmstudy, auto scale")),
     ("`joint_saem`, the default scale", real_data("snmmstudy, default")),
     ("R `nlme` on the log scale, where positive", real_data("nlme_log")),
@@ -123,6 +144,10 @@ SENTENCES = [
     ("on only {} of the sets", cell(REAL_DATA, "Sets", Task="fill", Method="sitar")),
     ("on {} data sets with", phrase(SECOND_STUDY, "**Data sets:** {}")),
     ("true residual variance of {}", cell(SECOND_STUDY, "σ²", Statistic="True value")),
+    ("subjects of {} real", phrase(PLACEBO, "Each of {} real")),
+    ("at random, {} times", phrase(PLACEBO, "is split {} times")),
+    ("settles: {} converged", cell(PLACEBO, "Converged", Effect="none", Method="covariates", Target="mean")),
+    ("and {} with `curve_by`", cell(PLACEBO, "Converged", Effect="ramp", Method="curve_by", Target="mean")),
     ("On [{} real data sets]", phrase(REAL_DATA, "{} public data sets")),
     ("we win on {} sets within", phrase(REAL_DATA, "wins: fill, {} of")),
     ("and on {} at its end", phrase(REAL_DATA, "; forecast, {} of")),
