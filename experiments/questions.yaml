@@ -90,3 +90,14 @@ sweeps/sampler:
   answer: >-
     Little for the ISE and sigma2, though five chains beat one. They matter for gamma3, which falls as the sweeps grow in
     number. Agreement with the paper's gamma3 therefore depends on our choice of two sweeps.
+sweeps/subjects:
+  question: What do more subjects buy?
+  answer: >-
+    `joint_saem`'s ISE falls by about a third or more with each doubling, and its variances near the truth. The LASSO on
+    the paper's atoms keeps its bias in sigma2, so its pointwise band covers less as the subjects grow in number.
+robustness:
+  question: What do correlated, uneven and contaminated noise do to each method?
+  answer: >-
+    `joint_saem`'s ISE and coverage barely change, on kinds of noise that it can choose. The paper's methods take
+    correlated noise for a larger gamma1. Outliers harm them most: the bias of sigma2 is over three times as large, and
+    up to a tenth of the fits do not converge.
