@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from snmmstudy.paper.reports import atom_claims, auction_claims, bias_claims, claims, sweep_claims
 from snmmstudy.paper.truth import Yardstick
@@ -178,6 +179,17 @@ def test_the_sweeps(true):
     found = sweep_claims.gammas({0.1: point(0.1 if true else 0.5), 0.33: point(0, 10), 2: larger})
     found += sweep_claims.dictionaries({"paper": point(0), "auto": point(-0.5 if true else -0.1)})
     assert len(found) == 4 and verdicts(found) == {claims.HOLDS if true else claims.FAILS}
+
+
+def test_the_error_of_a_share_is_the_bootstraps():
+    rng = np.random.default_rng(0)
+    worst = rng.gamma(2, size=400)
+    best = 0.2 * worst + rng.gamma(2, 0.05, size=400)
+    fits = {name: pd.DataFrame({"ise": ise, "status": "ok"}) for name, ise in {"paper": worst, "auto": best}.items()}
+    (claim,) = sweep_claims.dictionaries(fits)
+    resampled = stats.bootstrap((best, worst), lambda b, w: 1 - b.mean() / w.mean(), paired=True, random_state=rng)
+    assert claim.value == pytest.approx(1 - best.mean() / worst.mean())
+    assert claim.mcse == pytest.approx(resampled.standard_error, rel=0.1)
 
 
 def test_a_sweep_judges_only_what_it_has_the_points_for():

@@ -45,6 +45,13 @@ def _usable(fits: pd.DataFrame) -> pd.DataFrame:
     return fits.loc[fits["status"] == "ok", _RESULTS].dropna(axis=1, how="all")
 
 
+def _relative_change(values: pd.Series, reference: pd.Series) -> pd.Series:
+    """A term for each data set, whose mean is the relative change of the mean and whose error is the delta method's."""
+    values, reference = values.dropna().align(reference.dropna(), join="inner")
+    ratio = values.mean() / reference.mean()
+    return ratio - 1 + (values - ratio * reference) / reference.mean()
+
+
 def _unstable(method: str, fits: pd.DataFrame, reference: pd.DataFrame) -> list[Claim]:
     """The paper's claim is about the iterations. Beside it is ours, about the spread over data sets."""
     excess = fits["unstable"] - reference["unstable"]
@@ -65,7 +72,7 @@ def gammas(fits: Mapping[float, pd.DataFrame]) -> list[Claim]:
     for gamma, rows in sorted(fits.items()):
         method = f"{METHOD}, gamma = {gamma:g}"
         if gamma < papers:
-            gaps = (_usable(rows) - reference) / reference.mean()
+            gaps = _usable(rows).combine(reference, _relative_change)
             similar.append(within_margin((SIMILAR, method, "relative change of the mean"), gaps))
         elif gamma > papers:
             unstable += _unstable(method, rows, fits[papers])
@@ -78,7 +85,7 @@ def dictionaries(fits: Mapping[str, pd.DataFrame]) -> list[Claim]:
     if len(fits) < 2 or errors.empty:
         return [ELSEWHERE[2]]
     best, worst = errors.mean().idxmin(), errors.mean().idxmax()
-    gaps = (errors[worst] - errors[best]) / errors[worst].mean()
+    gaps = -_relative_change(errors[best], errors[worst])
     measured = f"share of the mean ISE of {worst} that {best} saves; over {MARGIN:.0%} counts"
     return [claims.mean_below((SENSITIVE, METHOD, measured), gaps, MARGIN, -1)]
 
