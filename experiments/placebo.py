@@ -36,7 +36,7 @@ PEERS = {name: ExternalEstimator(["Rscript", SCRIPT, name]) for name in ("nlme",
 def estimates_of(folder, path, model, splits):
     """The rows of one data set's three studies."""
     one_shape, own_curves = {"covariates": SNMM(model, covariates="group")}, {"curve_by": SNMM(model, curve_by="group")}
-    studies = {"none": one_shape | PEERS, "ramp": own_curves | PEERS, "bump": own_curves}
+    studies = {"none": one_shape | own_curves | PEERS, "ramp": own_curves | PEERS, "bump": own_curves}
     for effect, methods in studies.items():
         planted = {"effect": effect, "size": SIZE, "relative": True} if effect != "none" else {}
         period = 1 if model == "circadian" else None
