@@ -84,7 +84,7 @@ sweeps/observations:
   question: What do more times for each subject buy?
   answer: >-
     For `joint_saem`, much: with ten times, its ISE is over twice that with twenty, and its band covers too little. The
-    LASSO on the paper's atoms gains little, and its sigma2 stays too high, since no atom can carry the peaks.
+    LASSO on the paper's atoms gains little, and its sigma2 stays too high.
 sweeps/sampler:
   question: The paper does not say how many moves its sampler makes. Do the numbers of chains and of sweeps matter?
   answer: >-

@@ -134,6 +134,7 @@ ROWS = [
     ("R `nlme` on the log scale, where positive", real_data("nlme_log")),
     ("R `nlme`", real_data("nlme")),
     ("R `mgcv`", real_data("mgcv")),
+    ("R `mgcv` on the log scale, where positive", real_data("mgcv_log")),
 ]
 # Its sentences: the words around one figure, and the figure's source.
 SENTENCES = [
