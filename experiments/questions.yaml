@@ -101,3 +101,9 @@ robustness:
     `joint_saem`'s ISE and coverage barely change, on kinds of noise that it can choose. The paper's methods take
     correlated noise for a larger gamma1. Outliers harm them most: the bias of sigma2 is over three times as large, and
     up to a tenth of the fits do not converge.
+benchmark:
+  question: How fast is it beside R and beside plain Python, and how does its cost grow?
+  answer: >-
+    It is faster than R's `assist`, `saemix` and `sitar`, and level with SimDesign. The default fit takes over three times
+    as long as `mgcv::bam`, which fits a simpler model. The cost of an iteration, of a study and of a summary grows about
+    in proportion to its size, but the number of iterations varies widely between data sets.
