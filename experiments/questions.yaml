@@ -79,7 +79,7 @@ sweeps/gamma:
   question: How do LASSO-SAEM's results depend on its constant gamma?
   answer: >-
     The ISE changes little, and is least near the paper's 1/3. The variances change much: as gamma grows, fewer atoms are
-    kept, sigma2 and gamma2 rise, and gamma3 falls. So a smaller gamma does not give similar results.
+    kept, sigma2 and gamma2 rise, and gamma3 falls. So at 0.1 the results are not similar.
 sweeps/observations:
   question: What do more times for each subject buy?
   answer: >-
