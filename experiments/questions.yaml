@@ -56,7 +56,7 @@ placebo:
     Between real subjects who are dealt into groups at random, do the tests hold their level? And do the bands cover a
     difference that is planted?
   answer: >-
-    Yes, within Monte Carlo error, for both targets; about one fit in twenty does not converge. These models in `nlme` and
+    Yes, within Monte Carlo error, for both targets; up to one fit in sixteen does not converge. These models in `nlme` and
     `mgcv` reject too often, so their rates with an effect are no fair measure of power. Another model in either may hold
     its level better.
 calibration:

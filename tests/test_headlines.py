@@ -147,6 +147,7 @@ SENTENCES = [
     ("true residual variance of {}", cell(SECOND_STUDY, "σ²", Statistic="True value")),
     ("subjects of {} real", phrase(PLACEBO, "Each of {} real")),
     ("at random, {} times", phrase(PLACEBO, "is split {} times")),
+    ("typical curves rejects {}", cell(PLACEBO, r"p \< 0.05", Effect="none", Method="curve_by", Target="typical")),
     ("settles: {} converged", cell(PLACEBO, "Converged", Effect="none", Method="covariates", Target="mean")),
     ("and {} with `curve_by`", cell(PLACEBO, "Converged", Effect="ramp", Method="curve_by", Target="mean")),
     ("On [{} real data sets]", phrase(REAL_DATA, "{} public data sets")),
