@@ -30,7 +30,7 @@ VARIANTS = {
     "submodel": ("the start from random levels alone", {"pilot": {"submodel": False}}),
     "small": ("the push on an effect's small SD", {"schedule": {"small_sd": 1e-6}}),
     "gaps": ("the allowance for a peak between a few shared times", {"prior": {"wide_gaps_times": 0}}),
-    "worst": ("ignoring the two worst rows in that choice", {"selection": {"most_ignored": 0}}),
+    "worst": ("ignoring the two worst rows in the choice of noise", {"selection": {"most_ignored": 0}}),
     "atoms": ("the sparse atoms", {"prior": {"sparse_atoms": False}}),
     "rough": ("the slope's rough kernel", {"prior": {"rough_kernel": False}}),
     "gaussian": ("its Gaussian kernel", {"prior": {"gaussian_kernel": False}}),

@@ -107,3 +107,11 @@ benchmark:
     It is faster than R's `assist`, `saemix` and `sitar`, and level with SimDesign. The default fit takes over three times
     as long as `mgcv::bam`, which fits a simpler model. The cost of an iteration, of a study and of a summary grows about
     in proportion to its size, but the number of iterations varies widely between data sets.
+guards:
+  question: Does each safeguard of `joint_saem`, and each part of its prior, make its curves or predictions better?
+  answer: >-
+    The sparse atoms clearly do, and the Gaussian kernel does on the other curves. Three parts each avert a large loss on
+    one data set: setting gross outliers aside, the limit on the pilot's detail, and the start from levels. The rest show
+    no gain in this small run. The two searches are there for rhythms with two peaks and for groups far apart in time,
+    and the push for convergence, which this table does not score. The rough kernel and the two ignored rows may even
+    cost a little.
