@@ -46,10 +46,14 @@ def _usable(fits: pd.DataFrame) -> pd.DataFrame:
 
 
 def _relative_change(values: pd.Series, reference: pd.Series) -> pd.Series:
-    """A term for each data set, whose mean is the relative change of the mean and whose error is the delta method's."""
+    """Pseudo-values, one for each data set that has both. Their mean is the ratio of the means, less 1.
+
+    Their standard error is the delta method's, which allows for the error of the reference's mean too.
+    """
     values, reference = values.dropna().align(reference.dropna(), join="inner")
     ratio = values.mean() / reference.mean()
-    return ratio - 1 + (values - ratio * reference) / reference.mean()
+    influence = (values - ratio * reference) / reference.mean()
+    return ratio - 1 + influence
 
 
 def _unstable(method: str, fits: pd.DataFrame, reference: pd.DataFrame) -> list[Claim]:
@@ -85,9 +89,9 @@ def dictionaries(fits: Mapping[str, pd.DataFrame]) -> list[Claim]:
     if len(fits) < 2 or errors.empty:
         return [ELSEWHERE[2]]
     best, worst = errors.mean().idxmin(), errors.mean().idxmax()
-    gaps = -_relative_change(errors[best], errors[worst])
+    share_saved = -_relative_change(errors[best], errors[worst])
     measured = f"share of the mean ISE of {worst} that {best} saves; over {MARGIN:.0%} counts"
-    return [claims.mean_below((SENSITIVE, METHOD, measured), gaps, MARGIN, -1)]
+    return [claims.mean_below((SENSITIVE, METHOD, measured), share_saved, MARGIN, sign=-1)]
 
 
 def _stored_fits(folder: Path) -> pd.DataFrame:
