@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -20,6 +21,7 @@ from snmmstudy.study import watchdog
 
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")}
 ONE_THREAD["VECLIB_MAXIMUM_THREADS"] = "1"  # Apple's Accelerate, which threadpoolctl cannot limit later
+_STARTING = threading.Lock()
 _SCRIPTS = (".r", ".py", ".jl", ".sh")
 _INLINE_CODE = ("-c", "-e", "-m")
 _SEARCHED, _SHOWN = 100_000, 500  # letters at the end of standard error
@@ -115,9 +117,14 @@ def _one_line(text: str) -> str:
     return " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())
 
 
-@cache
 def _lifeline() -> IO[bytes]:
     """The input of this process's watchdog."""
+    with _STARTING:  # or two threads would each start one, and split a folder's messages between them
+        return _start_watchdog()
+
+
+@cache
+def _start_watchdog() -> IO[bytes]:
     starter = subprocess.Popen(
         [sys.executable, "-I", "-S", watchdog.__file__],
         bufsize=0,

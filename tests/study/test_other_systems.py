@@ -71,7 +71,7 @@ def test_the_cache_escapes_windows_limit_on_paths(monkeypatch):
 def test_a_program_on_windows_is_found_and_has_its_own_group(tmp_path, monkeypatch):
     started = mock.Mock(**{"return_value.wait.return_value": 0})
     monkeypatch.setattr(program, "sys", SimpleNamespace(platform="win32", executable="python"))
-    monkeypatch.setattr(program, "_lifeline", program._lifeline.__wrapped__)
+    monkeypatch.setattr(program, "_lifeline", program._start_watchdog.__wrapped__)
     monkeypatch.setattr(program, "_tell", mock.Mock())
     monkeypatch.setattr(program.watchdog, "end_group", mock.Mock())
     monkeypatch.setattr(program.shutil, "which", lambda name: rf"C:\tools\{name}.bat")
